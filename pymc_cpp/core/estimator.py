@@ -1,0 +1,258 @@
+"""CPP over all draws: Approach I, Approach II, and the training rows' averages."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_cpp.core import solver
+from pymc_cpp.core.conditioning import Forecast, LeaveOneOut, Posterior, condition
+from pymc_cpp.core.divergences import Divergence
+from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows, take_rows
+from pymc_cpp.core.interpolation import Field, Nodes, interpolate
+from pymc_cpp.core.memory import require_memory
+from pymc_cpp.core.objective import Terms
+from pymc_cpp.core.parallel import thread_map
+
+Result = TypeVar("Result")
+
+MEAN, LATENT, NOISE, MINIMISER = range(4)
+_CACHE_BYTES = 2**28
+# Below this many pairs for a draw, threads only contend for the interpreter.
+_THREADED_PAIRS = 20_000
+
+
+@dataclass(frozen=True)
+class Drawwise:
+    """Each draw's result for some new rows.
+
+    Attributes
+    ----------
+    field : Field
+        The quantities `MEAN`, `LATENT`, `NOISE` and, given a divergence, `MINIMISER`.
+    status : ndarray of shape (m,)
+        The worst status of `solver` over the draws.
+    """
+
+    field: Field
+    status: Array
+
+
+class Estimator:
+    """Runs the solver over the draws of a Gaussian form, keeping the posteriors that fit in memory.
+
+    Parameters
+    ----------
+    form : GaussianForm
+    tick : callable, optional
+        Called after each draw's work, with the share of all draws that it stands for.
+    """
+
+    def __init__(self, form: GaussianForm, tick: Callable[[float], None] | None = None) -> None:
+        self.form = form
+        self.nodes = Nodes(form.hyper.draws)
+        self._tick = tick or (lambda _: None)
+        self._posteriors: dict[int, Posterior] = {}
+        self._loo: dict[int, LeaveOneOut] = {}
+        # Interpolation errors allowed, in predictive standard deviations. With one
+        # hyperparameter further digits cost next to nothing.
+        self.tolerance = 1e-9 if form.hyper.draws.shape[1] == 1 else 3e-7
+
+    def __reduce__(self) -> tuple[type, tuple[GaussianForm]]:
+        """Pickle the form alone, for Dask's workers."""
+        return Estimator, (self.form,)
+
+    def posterior(self, point: int) -> Posterior:
+        """Return the posterior at one of ``nodes.points``."""
+        posterior = self._posteriors.get(point)
+        if posterior is None:
+            form = self.form
+            training = form.training(self.nodes.points[point])
+            posterior = condition(training, form.response, form.weights)
+            if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES:
+                self._posteriors[point] = posterior
+            if len(self._loo) * 4 * form.response.nbytes < _CACHE_BYTES // 2:
+                self._loo[point] = posterior.loo
+        return posterior
+
+    def sweep(
+        self, points: Array, rows: Rows, work: Callable[[LeaveOneOut, Forecast], Result]
+    ) -> Iterator[Result]:
+        """Yield ``work(loo, forecast)`` for the given rows at each of some points."""
+        new_rows = self.form.new_rows(rows)
+
+        def at(point: int) -> Result:
+            new = new_rows(self.nodes.points[point])
+            posterior = self.posterior(point)
+            forecast = posterior.forecast(new)
+            if not np.isfinite(forecast.mean + forecast.variance).all() or np.any(new.noise <= 0):
+                raise ValueError(
+                    "The model's mean or noise is not finite and positive for a row of X_new. "
+                    "Check that its predictors lie where the model's transforms are defined."
+                )
+            return work(posterior.loo.anchor(self.form.anchored), forecast)
+
+        n = len(self.form.response)
+        threads = n * (count_rows(rows) + n // 4) > _THREADED_PAIRS
+        for result in thread_map(at, points, threads=threads):
+            self._tick(1 / len(self.nodes.points))
+            yield result
+
+    def drawwise(self, rows: Rows, divergence: Divergence | None) -> Drawwise:
+        """Find each draw's plug-in predictive and, given a divergence, its minimiser."""
+        m = count_rows(rows)
+        worst = np.full(m, solver.UNIQUE)
+
+        def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
+            moments = [forecast.mean, forecast.latent, forecast.noise]
+            if divergence is None:
+                return np.stack(moments), np.full(len(forecast.mean), solver.UNIQUE)
+            minimiser, status = solver.minimise(divergence, loo, forecast)
+            return np.stack([*moments, minimiser]), status
+
+        def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+            for values, status in self.sweep(points, take_rows(rows, active), work):
+                worst[active] = np.minimum(worst[active], status)
+                yield values, status == solver.UNIQUE
+
+        def allowed(values: Array) -> Array:
+            variance = values[LATENT] + values[NOISE]
+            scale = np.stack([np.sqrt(variance), 2 * variance, 2 * variance, np.sqrt(variance)])
+            return self.tolerance * scale[: len(values)] + 1e-14 * np.abs(values)
+
+        shape = (3 if divergence is None else 4, m)
+        return Drawwise(interpolate(self.nodes, evaluate, shape, allowed), worst)
+
+    def averaged(self, rows: Rows, divergence: Divergence, each: Drawwise) -> tuple[Array, Array]:
+        """Minimise the objective averaged over the draws.
+
+        Where each draw's objective has one minimum, the answer lies between the least and the
+        greatest of those; where each is also convex there, Newton's method finds it. The other
+        rows get a global search on the terms of all draws.
+
+        Returns
+        -------
+        minimiser, converged : ndarray of shape (m,)
+        """
+        m = count_rows(rows)
+        minimisers = each.field.draws(MINIMISER, slice(0, m))
+        points = np.stack([minimisers.mean(1), minimisers.min(1), minimisers.max(1)])
+        sd = np.sqrt(each.field.mean(LATENT) + each.field.mean(NOISE))
+        allowed = self.tolerance * sd + 1e-14 * np.abs(points[0])
+        solved = points[2] - points[1] <= allowed
+        converged = each.status != solver.FAILED
+        active = np.flatnonzero(~solved & (each.status == solver.UNIQUE))
+        for _ in range(20):
+            if active.size == 0:
+                break
+            step, convex = self._newton_step(
+                take_rows(rows, active), divergence, points[:, active], allowed[active]
+            )
+            active, step = active[convex], step[convex]
+            points[0, active] = np.clip(points[0, active] - step, *points[1:, active])
+            solved[active] = np.abs(step) <= 10 * allowed[active]
+            active = active[~solved[active]]
+
+        rest = np.flatnonzero(~solved)
+        row_bytes = 8 * 12 * len(self.nodes.inverse) * len(self.form.response)
+        if rest.size:
+            require_memory(
+                row_bytes,
+                "The global search of approach='averaged'",
+                "Thin the draws, or use approach='drawwise'.",
+            )
+        batch = max(1, 2 * _CACHE_BYTES // row_bytes)
+        for start in range(0, rest.size, batch):
+            index = rest[start : start + batch]
+            points[0, index], status = self._search(take_rows(rows, index), divergence)
+            converged[index] = status != solver.FAILED
+        return points[0], converged
+
+    def _newton_step(
+        self, rows: Rows, divergence: Divergence, points: Array, allowed: Array
+    ) -> tuple[Array, Array]:
+        unit = self.posterior(self.nodes.order[0]).loo.variance.min()
+        convex = np.ones(len(allowed), dtype=bool)
+
+        def evaluate(chosen: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+            def work(loo: LeaveOneOut, forecast: Forecast) -> Array:
+                return solver.slopes(divergence, loo, forecast, points[:, active], unit)
+
+            for slope, curvature, is_convex in self.sweep(chosen, take_rows(rows, active), work):
+                convex[active] &= is_convex > 0
+                # In these units, the first over the second is the step in allowed errors.
+                yield np.stack([slope / allowed[active], curvature]), np.ones(len(active), bool)
+
+        def tolerance(values: Array) -> Array:
+            return (
+                np.abs(values[1]).mean(axis=-1, keepdims=True) * np.array([1, 1e-4])[:, None, None]
+            )
+
+        field = interpolate(self.nodes, evaluate, (2, len(allowed)), tolerance)
+        with np.errstate(all="ignore"):
+            step = allowed * field.mean(0) / field.mean(1)
+        return step, convex & np.isfinite(step)
+
+    def _search(self, rows: Rows, divergence: Divergence) -> tuple[Array, Array]:
+        def work(loo: LeaveOneOut, forecast: Forecast) -> Array:
+            return np.array(
+                [
+                    [getattr(terms, part.name) for part in fields(Terms)]
+                    for terms in solver.each_row(loo, forecast)
+                ]
+            )
+
+        everywhere = np.arange(len(self.nodes.points))
+        gathered = np.stack(list(self.sweep(everywhere, rows, work)), axis=2)
+
+        def solve(parts: Array) -> tuple[float, int]:
+            terms = Terms(*parts[:, self.nodes.inverse].reshape(len(parts), -1))
+            return solver.minimise_terms(divergence, terms)
+
+        found = np.array(list(thread_map(solve, gathered)))
+        return found[:, 0], found[:, 1]
+
+    def training_summary(self) -> tuple[Array, Array, Array]:
+        """Average the training rows' leave-one-out predictives over the draws.
+
+        Returns
+        -------
+        mean, sd : ndarray of shape (n,)
+            Of the leave-one-out predictive of a clean response, as a mixture over the draws.
+        leverage : ndarray of shape (n,)
+            The weight of each response in its own fitted value.
+        """
+        n = len(self.form.response)
+        origin = self.posterior(self.nodes.order[0]).loo.residual
+
+        def moments(point: int) -> Array:
+            loo = self._loo.get(point) or self.posterior(point).loo
+            shift = loo.residual - origin
+            return np.stack([shift, loo.latent + loo.noise + shift**2, loo.leverage])
+
+        def tolerance(values: Array) -> Array:
+            return 1e-5 * np.stack([np.sqrt(values[1]), values[1], np.ones_like(values[1])])
+
+        # Summed as it goes, since n x T values may not fit in memory.
+        basis, order = np.empty((3, n, 0)), self.nodes.order
+        for stage in self.nodes.stages():
+            if basis.nbytes > _CACHE_BYTES:
+                break
+            order = self.nodes.order[stage]
+            fresh = np.stack(list(thread_map(moments, order, threads=n > 200)), axis=-1)
+            error = fresh - basis @ self.nodes.basis[: stage.start, order]
+            basis = np.concatenate([basis, self.nodes.newton_coefficients(error, stage)], axis=-1)
+            if stage.start and np.all(np.abs(error) <= tolerance(fresh)):
+                mean = basis @ (self.nodes.basis[: stage.stop] @ self.nodes.share)
+                return self._summarise(mean, origin)
+        shares = self.nodes.share
+        mean = np.zeros((3, n))
+        for point, share in enumerate(shares):
+            mean += share * moments(point)
+        return self._summarise(mean, origin)
+
+    def _summarise(self, mean: Array, origin: Array) -> tuple[Array, Array, Array]:
+        shift, second_moment, leverage = mean
+        loo_mean = self.form.response - origin - shift
+        return loo_mean, np.sqrt(second_moment - shift**2), np.clip(leverage, 0, 1)

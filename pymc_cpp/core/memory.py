@@ -1,0 +1,27 @@
+"""Refuse work that cannot fit in memory, before it starts."""
+
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_memory() -> int:
+    """Return the bytes free on the machine, or the container's limit if that is less."""
+    limits = [psutil.virtual_memory().available]
+    for name in _CONTAINER_LIMITS:
+        try:
+            limits.append(int(Path(name).read_text()))
+        except (OSError, ValueError):  # no container, or one without a limit
+            continue
+    return int(min(limits))
+
+
+def require_memory(nbytes: float, what: str, way_out: str) -> None:
+    """Raise MemoryError, with the size and the way out, unless `nbytes` are free."""
+    if nbytes > 2**27 and nbytes > (free := available_memory()):
+        raise MemoryError(
+            f"{what} needs about {nbytes / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB "
+            f"are free. {way_out}"
+        )

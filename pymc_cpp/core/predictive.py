@@ -1,0 +1,106 @@
+"""The predictive of new responses: a mixture over the draws and over scales of the noise."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri
+
+from pymc_cpp.core.form import Array
+
+# Each run of this many new rows has its own random stream, so chunking cannot change a draw.
+STREAM_ROWS = 16
+
+
+@dataclass(frozen=True)
+class NoiseMixture:
+    """Noise that is Normal with its variance times ``inflation[k]``, with probability ``share[k]``.
+
+    Attributes
+    ----------
+    share, inflation : ndarray of shape (k,)
+    """
+
+    share: Array = field(default_factory=lambda: np.ones(1))
+    inflation: Array = field(default_factory=lambda: np.ones(1))
+
+    @classmethod
+    def student_t(cls, nu: float) -> "NoiseMixture":
+        """Discretise the Gamma mixture of precisions that makes a Student-t distribution."""
+        half = nu / 2
+        ends = max(gammaincinv(half, 1e-9), 1e-30), gammainccinv(half, 1e-6)
+        precision = np.geomspace(*ends, 32) / half
+        log_share = half * (np.log(precision) - precision + 1)
+        return cls(np.exp(log_share) / np.exp(log_share).sum(), 1 / precision)
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """The predictive of a block of new rows.
+
+    Attributes
+    ----------
+    centre, latent, noise : ndarray of shape (rows, T)
+        For each draw the mean, and the two parts of a clean response's variance.
+    mixture : NoiseMixture
+    """
+
+    centre: Array
+    latent: Array
+    noise: Array
+    mixture: NoiseMixture
+
+    def sample(self, entropy: int, first_row: int, out: Array) -> None:
+        """Fill `out`, of shape (rows, T), with responses; `first_row` is the block's position."""
+        rows, draws = out.shape
+        thresholds = np.cumsum(self.mixture.share)[:-1]
+        for start in range(-(first_row % STREAM_ROWS), rows, STREAM_ROWS):
+            key = (first_row + start) // STREAM_ROWS
+            seed = np.random.SeedSequence(entropy, spawn_key=(key,))
+            generator = np.random.Generator(np.random.SFC64(seed))
+            ours = slice(max(start, 0), min(start + STREAM_ROWS, rows))
+            within = slice(ours.start - start, ours.stop - start)
+            values = generator.standard_normal((STREAM_ROWS, draws))[within]
+            variance = self.latent[ours] + self.noise[ours]
+            if thresholds.size:
+                uniform = generator.random((STREAM_ROWS, draws))[within].ravel()
+                variance += (self.mixture.inflation[0] - 1) * self.noise[ours]
+                wide = np.flatnonzero(uniform > thresholds[0])
+                inflation = self.mixture.inflation[np.searchsorted(thresholds, uniform[wide])]
+                extra = (inflation - self.mixture.inflation[0]) * self.noise[ours].ravel()[wide]
+                variance.ravel()[wide] += extra
+            values *= np.sqrt(variance, out=variance)
+            np.add(values, self.centre[ours], out=out[ours])
+
+    def _variances(self) -> list[tuple[float, Array]]:
+        parts = zip(self.mixture.share, self.mixture.inflation, strict=True)
+        return [(share, self.latent + inflation * self.noise) for share, inflation in parts]
+
+    def log_density(self, response: Array) -> Array:
+        """Return the log density of one response for each row; NaN where it is missing."""
+        squared = (response[:, None] - self.centre) ** 2
+        total = np.full(len(response), -np.inf)
+        for share, variance in self._variances():
+            log = -0.5 * (squared / variance + np.log(2 * np.pi * variance))
+            peak = log.max(axis=1)
+            part = peak + np.log(share * np.exp(log - peak[:, None]).mean(axis=1))
+            with np.errstate(invalid="ignore"):
+                total = np.logaddexp(total, part)
+        return total
+
+    def quantile(self, level: float) -> Array:
+        """Return one quantile for each row."""
+        parts = [(share, np.sqrt(variance)) for share, variance in self._variances()]
+        origin, unit = self.centre.mean(axis=1), np.sqrt(self.latent + self.noise).mean(axis=1)
+
+        def excess(standardised: Array, row: Array) -> Array:
+            gap = (origin[row] + unit[row] * standardised)[:, None] - self.centre[row]
+            return np.sum([w * ndtr(gap / sd[row]).mean(axis=1) for w, sd in parts], axis=0) - level
+
+        # A mixture's quantile lies between the quantiles of its parts.
+        own = np.hstack([self.centre + ndtri(level) * parts[end][1] for end in (0, -1)])
+        bracket = (own.min(axis=1) - origin) / unit - 1e-3, (own.max(axis=1) - origin) / unit + 1e-3
+        found = find_root(
+            excess, bracket, args=(np.arange(len(origin)),), tolerances={"xatol": 1e-9}
+        )
+        return origin + unit * found.x
