@@ -1,0 +1,20 @@
+"""Conformity-based projective prediction for PyMC regressions."""
+
+from pymc_cpp import plots, theory
+from pymc_cpp._conjugate import sample_conjugate
+from pymc_cpp._groups import summary
+from pymc_cpp._predict import predict
+from pymc_cpp._version import __version__
+from pymc_cpp._warnings import CPPWarning
+from pymc_cpp.core.divergences import Divergence
+
+__all__ = [
+    "CPPWarning",
+    "Divergence",
+    "__version__",
+    "plots",
+    "predict",
+    "sample_conjugate",
+    "summary",
+    "theory",
+]

@@ -1,0 +1,254 @@
+"""The one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_cpp._arguments import Seed, flag, option, positive_number, probability, seed_entropy
+from pymc_cpp._containers import Container, default_ci_prob, with_groups
+from pymc_cpp._groups import build_groups
+from pymc_cpp._preparation import choose_alpha, prepare, read_inputs
+from pymc_cpp._progress import ProgressBar
+from pymc_cpp._warnings import warn
+from pymc_cpp.core.conditioning import ISOLATED
+from pymc_cpp.core.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.estimator import Estimator
+from pymc_cpp.core.form import Array
+from pymc_cpp.core.jackknife import jackknife_rank
+from pymc_cpp.core.memory import require_memory
+from pymc_cpp.core.noise_scale import TRANSFORMS
+from pymc_cpp.core.outputs import Job
+from pymc_cpp.core.parallel import single_threaded_blas
+from pymc_cpp.readers.table import read_response
+
+_APPROACHES = {"drawwise": "drawwise", "I": "drawwise", "averaged": "averaged", "II": "averaged"}
+
+
+def predict(
+    idata: Container,
+    X_new: Any,
+    *,
+    model: Any = None,
+    divergence: str | Divergence = "dpd",
+    alpha: float | str = 1.0,
+    approach: str = "drawwise",
+    robust: bool = False,
+    y_new: Any = None,
+    interval: str | None = None,
+    ci_prob: float | None = None,
+    X: Any = None,
+    var_name: str | None = None,
+    point_estimate: str = "mean",
+    variance_transform: str | Callable[[Array], Array] | None = None,
+    per_draw: bool = True,
+    extend_inferencedata: bool = False,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Container:
+    """Predict new rows by conformity-based projective prediction (CPP), with no refit.
+
+    For each new row, CPP finds the response whose inclusion least disturbs the leave-one-out
+    predictives of the training data. The default is the estimator of Roy and Ghosh, which follows
+    outliers almost as far as the posterior mean does. To resist them, pass ``robust=True``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit, from PyMC, Bambi or `sample_conjugate`.
+    X_new : array, DataFrame, xarray object or dict, with m rows
+        The raw new predictors. A dict is keyed by the names of the model's ``pm.Data``. Columns
+        match by name where the fit has names for them, and else by position. If it is backed by
+        Dask, the groups are lazy.
+    model : pymc.Model or bambi.Model, optional
+        By default the model in context. With none, a linear regression is inferred from `idata`.
+    divergence : {"dpd", "hellinger", "bhattacharyya"} or Divergence
+    alpha : float or "auto"
+        The parameter of the density power divergence; "auto" cross-validates it.
+    approach : {"drawwise", "I", "averaged", "II"}
+        Minimise for each draw, or minimise the objective averaged over the draws.
+    robust : bool
+        Discount the training rows that do not conform, and move the hyperparameter draws to
+        match. This is an extension by this package, not the paper's method.
+    y_new : array or Series of shape (m,), optional
+        Held-out responses to score. A missing value leaves its row unscored.
+    interval : {"predictive", "jackknife+"}, optional
+    ci_prob : float, optional
+        The interval's probability; by default ArviZ's ``rcParams["stats.ci_prob"]``.
+    X : array, DataFrame, xarray object or dict, with n rows, optional
+        The training predictors, laid out like `X_new`, where the fit does not hold or name them.
+    var_name : str, optional
+        The observed variable to predict, if there are several.
+    point_estimate : {"mean", "median"}
+        How the drawwise minimisers become ``prediction``.
+    variance_transform : {"truncate", "scale"} or callable, optional
+        The paper's transform of the draws of the noise variance: cap them at their 90% quantile,
+        scale them to the MAD of the leave-one-out residuals, or apply a function from and to
+        shape (draws,).
+    per_draw : bool
+        False skips the groups ``cpp`` and ``cpp_predictive``, and their memory.
+    extend_inferencedata : bool
+        Add the groups to `idata` itself, in place of any earlier ``cpp*`` groups.
+    random_seed : int or numpy.random.Generator, optional
+        For ``cpp_predictive``; nothing else is random.
+    progressbar : bool
+        Show a bar in runs longer than a second.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups of `idata`, and four more. ``cpp_summary`` has one value for each new row, and
+        ``cpp_diagnostics`` one for each training row. ``cpp`` (drawwise only) and
+        ``cpp_predictive`` have shape (chain, draw, m). The spread of ``cpp`` is not predictive
+        uncertainty; that is in ``cpp_predictive``.
+
+    Warns
+    -----
+    CPPWarning
+        If the training data hold outliers and `robust` is False, or a result needs care.
+
+    Examples
+    --------
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> result = pymc_cpp.predict(fit, [[1, 6]])
+    >>> pymc_cpp.summary(result).loc[0, ["prediction", "plugin"]].astype(float).round(3).tolist()
+    [6.0, 6.1]
+    """
+    tuned = isinstance(alpha, str) and alpha == "auto"
+    alpha = 1.0 if tuned else positive_number(alpha, "alpha", ' or "auto"')
+    measure = resolve_divergence(divergence, alpha)
+    if tuned and divergence != "dpd":
+        raise ValueError('alpha="auto" tunes the DPD alone. Pass divergence="dpd", or drop alpha.')
+    if not callable(variance_transform):
+        option(variance_transform, "variance_transform", dict.fromkeys([None, *TRANSFORMS]))
+    option(interval, "interval", dict.fromkeys([None, "predictive", "jackknife+"]))
+    median = option(point_estimate, "point_estimate", {"mean": False, "median": True})
+    approach = option(approach, "approach", _APPROACHES)
+    level = probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob")
+    robust, per_draw = flag(robust, "robust"), flag(per_draw, "per_draw")
+    in_place = flag(extend_inferencedata, "extend_inferencedata")
+    entropy = seed_entropy(random_seed)
+
+    with single_threaded_blas():
+        fit, reading, table = read_inputs(idata, X_new, model, X, var_name)
+        m = len(table.index)
+        responses = (
+            None if y_new is None else read_response(y_new, "y_new", table, allow_missing=True)
+        )
+        if table.lazy:
+            from pymc_cpp import _lazy
+
+            reading.encode(_lazy.first_row(table))
+        else:
+            per_draw_groups = per_draw * (1 + (approach == "drawwise"))
+            require_memory(
+                8 * m * (8 + per_draw_groups * fit.size),
+                f"The output for {m:,} new rows and {fit.size:,} draws",
+                "Pass per_draw=False for the summary alone, thin the draws, or pass X_new as a "
+                "Dask array.",
+            )
+            rows = reading.encode(table)
+
+        with ProgressBar(m, progressbar) as bar:
+            prepared = prepare(reading, robust, variance_transform)
+            curve: dict[str, Any] = {}
+            if tuned:
+                alpha, curve = choose_alpha(prepared)
+                measure = resolve_divergence("dpd", alpha)
+            estimator = Estimator(prepared.form, bar.tick)
+            job = Job(
+                estimator=estimator,
+                ordinary=estimator if prepared.form is reading.form else Estimator(reading.form),
+                mixture=prepared.mixture,
+                ordinary_mixture=reading.mixture,
+                divergence=measure,
+                averaged=approach == "averaged",
+                median=median,
+                per_draw=per_draw,
+                scored=responses is not None,
+                interval=interval,
+                level=level,
+                entropy=entropy,
+            )
+            if table.lazy:
+                outputs = _lazy.lazy_outputs(job, reading.encode, table, responses)
+            else:
+                outputs = job.run(rows, responses, report=bar.begin_chunk)
+            diagnostics = _diagnostics(estimator, prepared.outlier)
+
+    if not table.lazy:
+        _warn_if_unconverged(outputs["converged"])
+        if not robust:
+            _warn_if_isolated(outputs, diagnostics["leverage"], reading.labels)
+    if interval == "jackknife+":
+        _warn_if_unbounded(len(reading.labels), level)
+    settings = {
+        "var_name": reading.name,
+        "divergence": _describe(divergence),
+        "alpha": alpha,
+        "approach": approach,
+        "point_estimate": point_estimate,
+        "robust": int(robust),
+        "variance_transform": _describe(variance_transform),
+        "interval": _describe(interval),
+        "ci_prob": level,
+    }
+    groups = build_groups(
+        outputs if responses is None else outputs | {"y_new": responses},
+        diagnostics,
+        name=reading.name,
+        posterior=fit.posterior,
+        new_labels=table.index,
+        training_labels=reading.labels,
+        attrs=settings | prepared.attrs | reading.attrs | curve,
+    )
+    return with_groups(idata, groups, in_place=in_place)
+
+
+def _describe(setting: Any) -> str:
+    """Name a setting in text, since netCDF holds neither None nor objects."""
+    if setting is None or isinstance(setting, str):
+        return setting or "none"
+    return str(getattr(setting, "__name__", type(setting).__name__))
+
+
+def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
+    mean, sd, leverage = estimator.training_summary()
+    weights = np.ones(len(mean)) if estimator.form.weights is None else estimator.form.weights
+    return {
+        "loo_mean": mean,
+        "loo_sd": sd,
+        "response": estimator.form.response.copy(),
+        "leverage": leverage,
+        "weight": weights / max(weights.max(), 1.0),
+        "outlier": outlier,
+    }
+
+
+def _warn_if_unconverged(converged: Array) -> None:
+    if not converged.all():
+        warn(
+            f"The search for the minimum did not finish for {np.sum(~converged)} new row(s), "
+            "marked by converged=False in cpp_summary. Do not trust those predictions; try "
+            'divergence="bhattacharyya", which has a closed form.'
+        )
+
+
+def _warn_if_isolated(outputs: dict[str, Array], leverage: Array, labels: Any) -> None:
+    far = np.abs(outputs["prediction"] - outputs["plugin"]) > 2 * outputs["sd"]
+    if far.any() and leverage.max() > ISOLATED:
+        warn(
+            f"CPP is more than 2 sd from the plug-in for {far.sum()} new row(s). It discounts a "
+            "training row that alone informs a prediction, such as the only row of a category; "
+            f"row {labels[np.argmax(leverage)]} is one. Use plugin there, or pass robust=True."
+        )
+
+
+def _warn_if_unbounded(n: int, level: float) -> None:
+    if jackknife_rank(n, level) > n:
+        warn(
+            f"With {n} training rows, a jackknife+ interval of probability {level:g} is infinite. "
+            f'Lower ci_prob to at most {n}/{n + 1}, or pass interval="predictive".'
+        )

@@ -1,0 +1,51 @@
+"""What the plots share: colours, axes and the selection of rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cpp.core.form import Array
+
+Coords = Mapping[str, Any] | None
+CPP, PLUGIN, ROBUST, FLAGGED, DATA = "C0", "C1", "C2", "C3", "0.55"
+
+
+def axes_for(ax: Any, count: int = 1) -> Array:
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"This plot needs {count} axes, and ax holds {np.size(ax)}.")
+        return np.ravel(ax)
+    import matplotlib.pyplot as plt
+
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    size = None if count == 1 else (4.4 * columns, 3.6 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+
+
+def select(group: xr.Dataset, coords: Coords) -> xr.Dataset:
+    try:
+        return group.sel({k: [v] if np.isscalar(v) else v for k, v in (coords or {}).items()})
+    except KeyError as error:
+        raise ValueError(
+            f"coords={coords} matches nothing. Use labels of the dimension(s) {list(group.dims)}."
+        ) from error
+
+
+def with_column(group: xr.Dataset, values: Any, argument: str) -> xr.Dataset:
+    """Attach one value for each row, so that selecting rows selects them too."""
+    ((dim, size),) = group.sizes.items()
+    if np.size(values) != size:
+        raise ValueError(
+            f"{argument} has {np.size(values)} values. Pass one for each of {size} rows."
+        )
+    return group.assign(x=(dim, np.ravel(values)))
+
+
+def dot_style(count: int) -> dict[str, Any]:
+    """Shrink and fade markers as they multiply."""
+    many = count > 500
+    return {"s": 4 if many else 22, "alpha": 0.3 if many else 0.8, "lw": 0, "rasterized": many}

@@ -1,0 +1,233 @@
+"""Read the Gaussian form of a PyMC model from its graph."""
+
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_cpp._warnings import warn
+from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows
+from pymc_cpp.core.memory import require_memory
+from pymc_cpp.core.predictive import NoiseMixture
+from pymc_cpp.core.recovery import draws_needed, with_recovered_prior
+from pymc_cpp.readers.fit import Reading
+from pymc_cpp.readers.graph import checks
+from pymc_cpp.readers.graph.assembly import Assembly
+from pymc_cpp.readers.graph.factors import Likelihood
+from pymc_cpp.readers.graph.fitted import FittedModel
+from pymc_cpp.readers.graph.program import Program, TruncationError
+from pymc_cpp.readers.graph.roles import Roles, assign_roles
+from pymc_cpp.readers.matching import match
+from pymc_cpp.readers.table import Table
+
+HSGP_WARNING = (
+    "X_new has rows outside the box of a Hilbert-space GP ({}), where its basis repeats and "
+    "predictions mean nothing. Refit with a larger c or L, or drop those rows."
+)
+_STUDENT_DRAWS = 200
+
+
+class GraphReader:
+    """Reads a model, checks the reading, and encodes new rows for it.
+
+    Parameters
+    ----------
+    fitted : FittedModel
+    likelihood : Likelihood
+    training : Table, optional
+        The training predictors, laid out like the new rows.
+    """
+
+    def __init__(
+        self, fitted: FittedModel, likelihood: Likelihood, training: Table | None = None
+    ) -> None:
+        self._fitted, self._likelihood, self._training = fitted, likelihood, training
+        self._require_memory()
+        self.roles = assign_roles(fitted, likelihood)
+        self.assembly = _assemble(fitted, likelihood, self.roles)
+        self._hyper = self.assembly.hyper.hyperparameters()
+        inputs = self.assembly.inputs.inputs
+        self._wanted = {key: found for key, found in inputs.items() if not found.uniform}
+
+    def _require_memory(self) -> None:
+        fitted, factor, n = self._fitted, self._likelihood.factor, len(self._likelihood.observed)
+        p = sum(fitted.draws(name)[0].size for name in fitted.uses(factor.mean))
+        width = n + p if factor.dense else p
+        require_memory(
+            8 * (6 * n + 4 * p) * width,
+            f"A model with {n:,} rows and a {n:,} x {width:,} covariance or design",
+            "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
+        )
+
+    def reading(self) -> Reading:
+        """Return the checked Gaussian form."""
+        likelihood, roles, assembly = self._likelihood, self.roles, self.assembly
+        checks.check_density(self._fitted, likelihood, roles, assembly, self._hyper.draws)
+        form = GaussianForm(likelihood.response, self._hyper, assembly.training, assembly.new_rows)
+        approximations, mixture = [], NoiseMixture()
+        if likelihood.nu is not None:
+            weights, nu = self._student_weights()
+            form, mixture = replace(form, weights=weights), NoiseMixture.student_t(nu)
+            approximations.append(
+                "Student-t likelihood as a Normal scale mixture, with each row's precision fixed "
+                f"at its posterior mean and nu at {nu:.3g} for new rows"
+            )
+        if roles.approximate:
+            form = self._approximate_prior(form)
+            approximations.append(
+                f"Gaussian approximation to the prior of {', '.join(roles.approximate)}, "
+                "fitted to the draws"
+            )
+        elif likelihood.nu is None and assembly.kept.size:
+            betas = assembly.coefficients.vector(checks.check_draws(self._fitted.fit.size))
+            checks.check_agreement(form, betas[:, assembly.kept], roles.exact)
+
+        attrs = {
+            "reader": "pymc",
+            "coefficients": ", ".join(roles.coefficients),
+            "hyperparameters": ", ".join(roles.hyper),
+            "approximation": "; ".join(approximations) or "none",
+        }
+        labels = self._fitted.row_labels(likelihood.name, len(likelihood.observed))
+        predictors = [found.predictor for found in self._wanted.values()]
+        return Reading(
+            form,
+            self.encode,
+            likelihood.name,
+            labels[likelihood.observed],
+            attrs,
+            predictors,
+            mixture,
+        )
+
+    def _student_weights(self) -> tuple[Array, float]:
+        """Average each row's conditional mean precision over the draws."""
+        fitted, likelihood = self._fitted, self._likelihood
+        outputs = [likelihood.nu, likelihood.factor.mean, likelihood.factor.scale]
+        program, needed = Program(outputs).bind(fitted.data), fitted.needs(*outputs)
+        draws, seen = self._hyper.sample(_STUDENT_DRAWS), likelihood.observed
+        weights, degrees = np.zeros(len(likelihood.response)), []
+        for draw in draws:
+            values = program(fitted.point(needed, draw))
+            nu, mean, scale = (np.broadcast_to(x, seen.shape)[seen] for x in values)
+            weights += (nu + 1.0) / (nu + ((likelihood.response - mean) / scale) ** 2)
+            degrees.append(np.median(nu))
+        return weights / len(draws), float(np.median(degrees))
+
+    def _approximate_prior(self, form: GaussianForm) -> GaussianForm:
+        names, coefficients = self.roles.approximate, self.assembly.coefficients
+        draws = coefficients.vector(np.arange(self._fitted.fit.size), names)
+        if len(draws) < draws_needed(draws.shape[1]):
+            raise ValueError(
+                f"The prior of {names} is not Gaussian, so it is approximated from the draws, and "
+                f"{len(draws)} are too few. Keep at least {draws_needed(draws.shape[1])}, and "
+                "preferably a thousand."
+            )
+        columns = np.concatenate([coefficients.columns[name] for name in names])
+        return with_recovered_prior(form, np.searchsorted(self.assembly.kept, columns), draws)
+
+    def encode(self, table: Table) -> Rows:
+        """Match a table to the model's row inputs, and check what it holds."""
+        inputs = self.assembly.inputs
+        self._check_keys(table)
+        if self._training is None and inputs.boxes:
+            behind = set(ancestors([shifted for shifted, _ in inputs.boxes]))
+            if any(
+                x.predictor.name is None and x.variable in behind for x in self._wanted.values()
+            ):
+                raise ValueError(
+                    "pm.gp.HSGP centred its NumPy inputs before they reached the model, so the "
+                    "model does not hold them. Pass the training inputs as X=, or put them in "
+                    "pm.Data and rebuild the model."
+                )
+        predictors = [found.predictor for found in self._wanted.values()]
+        found = match(predictors, table, self._training)
+        rows = self.complete(dict(zip(self._wanted, found, strict=True)), len(table.index))
+        self._check_indices(rows)
+        self._check_boxes(rows)
+        return rows
+
+    def complete(self, rows: Rows, m: int) -> Rows:
+        """Add the inputs that are the same in every row."""
+        return {
+            key: rows[key] if key in rows else np.broadcast_to(own[0], (m, *own.shape[1:]))
+            for key, own in self.assembly.inputs.training.items()
+        }
+
+    def _check_keys(self, table: Table) -> None:
+        """Refuse new values for data that the fit depends on, but not row by row."""
+        fitted, factor = self._fitted, self._likelihood.factor
+        if not table.keyed:
+            return
+        for variable in ancestors([factor.mean, factor.scale]):
+            name, value = variable.name, fitted.data.get(variable)
+            if name not in table.blocks or name in self._wanted or value is None:
+                continue
+            per_row = len(self._likelihood.observed) in np.shape(value)
+            if not per_row and not np.array_equal(
+                np.ravel(table.blocks[name].values), value.ravel()
+            ):
+                raise ValueError(
+                    f"X_new sets {name!r}, which does not have one entry for each training row, so "
+                    "new values would change the fitted model. Leave it out of X_new."
+                )
+
+    def _check_indices(self, rows: Rows) -> None:
+        inputs = self.assembly.inputs
+        integers = {
+            key: found for key, found in self._wanted.items() if "int" in found.variable.type.dtype
+        }
+        if not integers and not inputs.indices:
+            return
+        try:
+            for values in self.assembly.row_wise(inputs.indices, rows):
+                if any(index.dtype.kind == "f" or index.min() < 0 for index in values):
+                    raise IndexError("an index is negative or fractional")
+            if inputs.indices or any((rows[key] % 1).any() for key in integers):
+                self.assembly.new_rows(rows)(self._hyper.draws[0])
+        except IndexError as error:
+            raise ValueError(
+                f"X_new holds a group number that the model does not have, in one of "
+                f"{list(integers or self._wanted)}: {error}. Use the training data's codes. For a "
+                "new group, give the model a level with no rows, or use Bambi."
+            ) from error
+        except TruncationError as error:
+            raise ValueError(
+                f"X_new has fractions in {list(integers)}, which the model holds as integers, and "
+                f"{error}. Rebuild the model with float data; there is no need to sample again."
+            ) from error
+
+    def _check_boxes(self, rows: Rows) -> None:
+        for box in self.assembly.inputs.boxes:
+            outside = np.concatenate(
+                [
+                    (np.abs(shifted - half_width) > half_width).any(axis=1)
+                    for shifted, half_width in self.assembly.row_wise(box, rows)
+                ]
+            )[: count_rows(rows)]
+            if outside.any():
+                warn(HSGP_WARNING.format(f"{outside.sum()} of {len(outside)}"))
+                return
+
+
+def _assemble(fitted: FittedModel, likelihood: Likelihood, roles: Roles) -> Assembly:
+    """Return the first way to extend the model to new rows that passes the check."""
+    n, with_prior = len(likelihood.observed), {factor.name for factor in roles.factors}
+    per_row = [x for x in roles.exact if x in with_prior and n in fitted.draws(x).shape[1:]]
+    for local in [[], per_row] if per_row else [[]]:
+        assembly = Assembly(fitted, likelihood, roles, local)
+        hyper = assembly.hyper.hyperparameters().draws
+        draws = hyper[checks.check_draws(len(hyper))]
+        for assembly.resizable in (True, False):
+            if checks.extends_to_new_rows(assembly, draws[:2]):
+                if assembly.has_kernel:
+                    noise = assembly.training(draws[0]).noise
+                    assembly.uniform_noise = bool(np.ptp(noise) <= 1e-7 * noise.max())
+                return assembly
+    checks.check_density(fitted, likelihood, roles, assembly, hyper)
+    raise ValueError(
+        f"The model of {likelihood.name!r} cannot be extended to new rows: a row's mean or noise "
+        "depends on other rows or on its position, as with lags, random walks, sums over the rows "
+        "or a fixed covariance matrix. Compute such terms outside the model and pass them as "
+        "pm.Data, or write them as a Gaussian process on pm.Data."
+    )

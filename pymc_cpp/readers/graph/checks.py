@@ -1,0 +1,124 @@
+"""The reader's checks on itself, run at a few draws of every fit."""
+
+from dataclasses import fields
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import solve_triangular
+
+from pymc_cpp._warnings import warn
+from pymc_cpp.core.conditioning import condition
+from pymc_cpp.core.form import Array, GaussianForm, NewRows, take_rows
+from pymc_cpp.readers.graph.assembly import Assembly, Moments
+from pymc_cpp.readers.graph.factors import SUPPORTED, Likelihood
+from pymc_cpp.readers.graph.fitted import FittedModel
+from pymc_cpp.readers.graph.hyper import log_density
+from pymc_cpp.readers.graph.program import Program
+from pymc_cpp.readers.graph.roles import Roles
+
+_PROBE_ROWS = 41
+
+
+def check_draws(total: int) -> Array:
+    """Choose the draws at which to check."""
+    return np.unique([0, total // 2, total - 1])
+
+
+def probe_rows(n: int) -> Array:
+    """Choose training rows to pose as new ones: shuffled, with repeats, and not n of them."""
+    return np.random.default_rng(0).integers(n, size=_PROBE_ROWS + (n == _PROBE_ROWS))
+
+
+def extends_to_new_rows(assembly: Assembly, draws: Array) -> bool:
+    """Tell whether training rows, passed as new rows, get the arrays that they have in training."""
+    rows = assembly.observed_rows()
+    index = probe_rows(len(rows["row"]))
+    try:
+        new_rows = assembly.new_rows(take_rows(rows, index))
+        pairs = [(assembly.training(hyper).as_new(index), new_rows(hyper)) for hyper in draws]
+    except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
+        return False
+    for expected, found in pairs:
+        for part in fields(NewRows):
+            wanted, got = getattr(expected, part.name), getattr(found, part.name)
+            if wanted is None or np.size(wanted) == 0:
+                continue
+            size = np.abs(wanted).max(axis=0 if part.name == "design" else None)
+            if part.name == "noise":
+                size = size + np.max(expected.variance)
+            if np.shape(got) != np.shape(wanted) or not np.all(np.abs(got - wanted) <= 1e-6 * size):
+                return False
+    return True
+
+
+def _log_likelihood(likelihood: Likelihood, moments: Moments, beta: Array, nu: Array) -> float:
+    seen = likelihood.observed
+    residual = likelihood.response - (moments.offset + moments.design @ beta)[seen]
+    if likelihood.factor.dense:
+        factor = np.linalg.cholesky(moments.spread[seen][:, seen])
+        residual, sd = solve_triangular(factor, residual, lower=True), np.diag(factor)
+    else:
+        sd = np.sqrt(moments.spread[seen])
+        residual = residual / sd
+    if likelihood.nu is not None:
+        terms = stats.t.logpdf(residual, np.broadcast_to(nu, seen.shape)[seen].astype(float))
+    else:
+        terms = -0.5 * (residual**2 + np.log(2 * np.pi))
+    return float(np.sum(terms - np.log(sd)))
+
+
+def check_density(
+    fitted: FittedModel, likelihood: Likelihood, roles: Roles, assembly: Assembly, hyper: Array
+) -> None:
+    """Raise an error unless each Gaussian term reproduces PyMC's own log density.
+
+    Priors are compared by their change from one draw of the coefficients to another, since their
+    constants play no part.
+    """
+    names = [factor.name for factor in roles.factors]
+    # PyMC's density for a partly observed MvNormal is that of the imputed whole.
+    partial = likelihood.factor.dense and not likelihood.observed.all()
+    rvs = [fitted.model[name] for name in names] + ([] if partial else [likelihood.rv])
+    terms = [log_density(fitted, rv) for rv in rvs]
+    program, needed = Program(terms).bind(fitted.data), fitted.needs(*terms)
+    draws = check_draws(len(hyper))
+    betas = assembly.coefficients.vector(draws)
+
+    def require(name: str, ours: float, theirs: float, size: float) -> None:
+        if not abs(ours - theirs) <= 1e-6 * (1 + size):
+            raise ValueError(
+                f"The Gaussian form read from the model does not reproduce its log density of "
+                f"{name!r}: {ours:.8g} against {theirs:.8g}. {SUPPORTED} Check how {name!r} "
+                "depends on the coefficients, and that idata is this model's fit."
+            )
+
+    for i, draw in enumerate(draws):
+        point = fitted.point(needed, draw)
+        here = program(point)
+        moments, local = assembly.raw_training(hyper[draw])
+        if not partial:
+            nu = np.ones(1) if likelihood.nu is None else fitted.evaluate([likelihood.nu], draw)[0]
+            ours = _log_likelihood(likelihood, moments, betas[i], nu)
+            require(likelihood.name, ours, here[-1], abs(here[-1]) + len(likelihood.response))
+        if names:
+            there = program(point | fitted.point(roles.coefficients, draws[i - 1]))
+            priors = assembly.priors(hyper[draw]) | local
+            for name, first, second in zip(names, here, there, strict=False):
+                misfit = np.square(betas[[i, i - 1]] @ priors[name].root.T - priors[name].target)
+                ours = 0.5 * (misfit[1].sum() - misfit[0].sum())
+                require(name, ours, first - second, misfit.sum())
+
+
+def check_agreement(form: GaussianForm, betas: Array, names: list[str]) -> None:
+    """Warn if the draws of the coefficients are far from the posterior that the model implies."""
+    for draw, beta in zip(check_draws(len(form.hyper.draws)), betas, strict=True):
+        posterior = condition(form.training(form.hyper.draws[draw]), form.response, form.weights)
+        gap = beta - posterior.coefficients
+        gap = solve_triangular(posterior.covariance_root, gap, check_finite=False)
+        if gap @ gap < 100 + 10 * len(gap):
+            return
+    warn(
+        f"The draws of {names} are far from the posterior that this model and its data imply. "
+        "Either the sampler did not converge, or idata comes from another model or other data. "
+        "CPP follows the model: check model= and the fit's diagnostics."
+    )

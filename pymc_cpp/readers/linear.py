@@ -1,0 +1,89 @@
+"""The Gaussian form of a plain linear model, and the reader of `sample_conjugate`'s fits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_cpp.core.form import Array, GaussianForm, Hyperparameters, NewRows, Prior, Rows, Training
+from pymc_cpp.readers.fit import Fit, Reading, choose_observed
+from pymc_cpp.readers.matching import Predictor, match
+from pymc_cpp.readers.table import Table
+
+CONJUGATE_MARK = "pymc_cpp_conjugate"
+
+
+def linear_form(
+    design: Array,
+    response: Array,
+    sigma: Array,
+    prior: Callable[[float], Prior],
+    log_prior: Callable[[Array], float] | None,
+) -> GaussianForm:
+    """Build the form of ``y ~ N(design @ beta, sigma**2)``; new rows come under the key "design".
+
+    Parameters
+    ----------
+    design : ndarray of shape (n, p)
+    response : ndarray of shape (n,)
+    sigma : ndarray of shape (T,)
+    prior : callable
+        Maps sigma to the prior of beta.
+    log_prior : callable or None
+        Log prior density of sigma, given as shape (1,); None where sigma is known.
+    """
+    known = log_prior is None
+    hyper = Hyperparameters(
+        sigma[:, None][:, : 0 if known else 1],
+        () if known else ("sigma",),
+        np.array([[0.0, np.inf]])[: 0 if known else 1],
+        log_prior or (lambda _: 0.0),
+    )
+
+    def training(values: Array) -> Training:
+        n, scale = len(design), sigma[0] if known else values[0]
+        return Training(np.zeros(n), design, prior(scale), np.full(n, scale**2))
+
+    def new_rows(rows: Rows) -> Callable[[Array], NewRows]:
+        def at(values: Array) -> NewRows:
+            m, scale = len(rows["design"]), sigma[0] if known else values[0]
+            return NewRows(np.zeros(m), rows["design"], np.full(m, scale**2))
+
+        return at
+
+    return GaussianForm(response, hyper, training, new_rows)
+
+
+def conjugate_prior(mean: Array, covariance: Array) -> Callable[[float], Prior]:
+    """Map sigma to the prior ``N(mean, sigma**2 covariance)``."""
+    root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mean)), lower=True)
+    return lambda sigma: Prior(root / sigma, root @ mean / sigma, -len(mean) * np.log(sigma))
+
+
+def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
+    """Read a fit of `sample_conjugate`, which stores its own prior."""
+    name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
+    stored = {key: fit.constants[key].to_numpy() for key in map(str, fit.constants.data_vars)}
+    predictor = Predictor("X", stored["X"], fit.column_labels("X", 0))
+
+    def log_prior(sigma: Array) -> float:
+        return float(-(2 * stored["a0"] + 1) * np.log(sigma[0]) - stored["b0"] / sigma[0] ** 2)
+
+    sigma = fit.draws("sigma").astype(float)
+    known = "known_sigma" in stored and np.ptp(sigma) == 0
+    form = linear_form(
+        stored["X"],
+        fit.observed[name].to_numpy(),
+        sigma,
+        conjugate_prior(stored["prior_mean"], stored["prior_cov"]),
+        None if known else log_prior,
+    )
+
+    def encode(table: Table) -> Rows:
+        lone = predictor if "X" in table.blocks else replace(predictor, name=None)
+        return {"design": match([lone], table, training)[0]}
+
+    labels = fit.row_labels(name, len(form.response))
+    attrs = {"reader": "conjugate", "approximation": "none"}
+    return Reading(form, encode, name, labels, attrs, [predictor])
