@@ -1,0 +1,138 @@
+"""Time `predict` against PyMC's own prediction, as ratios from one run."""
+
+import argparse
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import workloads
+
+import pymc_cpp
+
+NAMES = ("linear", "hierarchical", "gp")
+
+
+def seconds(call, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def ours(work, idata, **options):
+    model = work.build(work.train)
+    return lambda: pymc_cpp.predict(idata, work.X_new(), model=model, progressbar=False, **options)
+
+
+def theirs(work, idata):
+    """Building the model, and gp.conditional's graph, are left out of PyMC's time."""
+    with work.build(work.train) as model:
+        if hasattr(model, "gp"):
+            model.gp.conditional("new", work.new["X"], pred_noise=True)
+        else:
+            pm.set_data(work.X_new())
+    names = ["new" if hasattr(model, "gp") else "y"]
+    return lambda: pm.sample_posterior_predictive(
+        idata, model=model, var_names=names, predictions=True, progressbar=False
+    )
+
+
+def papers_recipe(work, sigma, rows):
+    """Rank-two updates and a 61-point grid, vectorised over training rows and grid points."""
+    X, y = np.c_[np.ones(len(work.train["y"])), work.train["X"]], work.train["y"]
+    G = np.linalg.inv(X.T @ X + sigma**2 * np.diag(1 / np.r_[25, np.full(X.shape[1] - 1, 4)]))
+    beta, XG = G @ X.T @ y, X @ G
+    leverage, fitted = np.sum(XG * X, axis=1), X @ beta
+    loo_mean, loo_var = (fitted - leverage * y) / (1 - leverage), sigma**2 / (1 - leverage)
+    for x in np.c_[np.ones(rows), work.new["X"][:rows]]:
+        cross, inflation = XG @ x, 1 + x @ G @ x
+        grid = x @ beta + sigma * np.linspace(-4, 4, 61)[:, None]
+        swapped_leverage = leverage - cross**2 / inflation
+        updated = fitted + cross / inflation * (grid - x @ beta)
+        delta = loo_mean - (updated - swapped_leverage * y) / (1 - swapped_leverage)
+        total = loo_var + sigma**2 / (1 - swapped_leverage)
+        np.argmax(np.exp(-(delta**2) / (2 * total)) @ total**-0.5)
+
+
+def first_call(side, path, **environment):
+    command = [sys.executable, __file__, "--first-call", side, str(path)]
+    return float(subprocess.check_output(command, env=os.environ | environment, text=True))
+
+
+def report(label, time_taken, baseline):
+    print(
+        f"{label:58} {time_taken:8.3f} s {baseline:9.3f} s {time_taken / baseline:10.3g}",
+        flush=True,
+    )
+
+
+def linear_extras(work, idata, plain):
+    scale = 4 * work.draws * len(work.new["y"]) / 200
+    report(
+        "  against the paper's recipe",
+        plain,
+        scale * seconds(lambda: papers_recipe(work, 1, 200), 3),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "fit.nc"
+        idata.to_netcdf(path)
+        cached = [np.median([first_call(s, path) for _ in range(3)]) for s in ("ours", "theirs")]
+        report("  first call in a new process", *cached)
+        empty = {"NUMBA_CACHE_DIR": f"{folder}/a", "PYTENSOR_FLAGS": f"base_compiledir={folder}/b"}
+        report("  first call ever, with no compiled code on disk",
+               *(first_call(side, path, **empty) for side in ("ours", "theirs")))  # fmt: skip
+
+    dirty = workloads.linear(outliers=0.1)
+    fit = dirty.sample()
+    robust = seconds(ours(dirty, fit, robust=True), 7)
+    report(
+        "  robust=True, 10% outliers, against the plain call", robust, seconds(ours(dirty, fit), 7)
+    )
+    student = workloads.linear(outliers=0.1, likelihood=pm.StudentT)
+    student.sample()  # compiles
+    model = student.build(student.train)
+    refit = seconds(lambda: pm.sample(model=model, chains=4, progressbar=False))
+    report("  robust=True against a Student-t refit", robust, refit)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=NAMES, help="time one workload")
+    parser.add_argument("--first-call", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    if arguments.first_call:
+        side, path = arguments.first_call
+        with az.rc_context({"data.load": "eager"} if "data.load" in az.rcParams else {}):
+            idata = az.from_netcdf(path)
+        print(seconds({"ours": ours, "theirs": theirs}[side](workloads.linear(), idata)))
+        return
+
+    print(
+        f"PyMC {pm.__version__}, {os.cpu_count()} cores{'predict':>48}{'baseline':>12}{'ratio':>11}"
+    )
+    for name in [arguments.only] if arguments.only else NAMES:
+        work = getattr(workloads, name)()
+        idata = work.sample()
+        calls = ours(work, idata), theirs(work, idata)
+        error, _ = work.error(calls[0]()), calls[1]()
+        assert error < 1e-6, error
+        plain, baseline = (seconds(call, 3 if name == "gp" else 7) for call in calls)
+        report(f"{name} (error {error:.0e})", plain, baseline)
+        if name == "linear":
+            linear_extras(work, idata, plain)
+
+
+if __name__ == "__main__":
+    main()

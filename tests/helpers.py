@@ -1,0 +1,72 @@
+"""Fits and accessors that work on both stacks."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+import pymc_cpp
+
+REFERENCE_X = np.column_stack([np.ones(6), [0, 1, 2, 3, 4, 8]])
+REFERENCE_Y = np.array([0.1, 1.2, 1.9, 3.2, 3.9, 2.0])
+
+
+def sample(model, draws=400, **options):
+    options = {"tune": 300, "chains": 2, "cores": 1, "nuts_sampler": "pymc"} | options
+    return pm.sample(
+        draws,
+        model=model,
+        random_seed=1,
+        progressbar=False,
+        compute_convergence_checks=False,
+        **options,
+    )
+
+
+def groups(idata):
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def container(datasets):
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**datasets)
+    return xr.DataTree.from_dict(datasets)
+
+
+def changed(idata, **datasets):
+    """Copy a fit with some groups replaced, or dropped where None."""
+    return container({k: v for k, v in (groups(idata) | datasets).items() if v is not None})
+
+
+def thinned(idata, draws):
+    return container(
+        {
+            name: group.isel(chain=[0], draw=draws, missing_dims="ignore")
+            for name, group in groups(idata).items()
+        }
+    )
+
+
+def with_sigma(fit, sigmas):
+    """Give a conjugate fit these draws of sigma."""
+    posterior = groups(fit)["posterior"].isel(chain=[0], draw=slice(len(sigmas)))
+    return changed(fit, posterior=posterior.assign(sigma=(("chain", "draw"), [sigmas])))
+
+
+def flat(idata, group, name):
+    values = idata[group][name].to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def table(idata, X_new, **options):
+    return pymc_cpp.summary(pymc_cpp.predict(idata, X_new, progressbar=False, **options))
+
+
+def regression(n=40, p=2, m=5, seed=0):
+    """Return X with an intercept, y with unit noise, new rows, and the true coefficients."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(n + m), rng.normal(size=(n + m, p))])
+    beta = rng.normal(size=p + 1)
+    return X[:n], X[:n] @ beta + rng.normal(size=n), X[n:], beta

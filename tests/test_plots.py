@@ -1,0 +1,145 @@
+"""What the plots draw, from a result reloaded from netCDF."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import REFERENCE_X, REFERENCE_Y, flat
+from scipy import stats
+
+import pymc_cpp
+from pymc_cpp import plots
+from pymc_cpp.theory import Objective
+
+rng = np.random.default_rng(1)
+X = pd.DataFrame({"one": 1.0, "x": rng.uniform(0, 5, 40)}, index=[f"r{i}" for i in range(40)])
+Y = X.x + rng.uniform(-1, 1, 40) + 12 * X.index.isin(["r3", "r9"])
+NEW = pd.DataFrame({"one": 1.0, "x": [4, 1, 3, 2.0]}, index=list("abcd"))
+Y_NEW = np.array([4.2, 15, 3.1, np.nan])
+FIT = pymc_cpp.sample_conjugate(X, Y, random_seed=0)
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plots") / "result.nc"
+    options = dict(robust=True, y_new=Y_NEW, interval="jackknife+", ci_prob=0.8, random_seed=0)
+    pymc_cpp.predict(FIT, NEW, **options).to_netcdf(path)
+    return az.from_netcdf(path)
+
+
+@pytest.fixture(autouse=True)
+def _render_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def artist(axis, label):
+    (found,) = (child for child in axis.get_children() if str(child.get_label()).startswith(label))
+    return found
+
+
+@pytest.mark.filterwarnings("ignore:.*look like outliers")
+def test_predictive(result):
+    axes = plots.plot_predictive(result, coords={"new_row": ["b", "d"]}, ci_prob=0.5)
+    assert [axis.get_title() for axis in axes] == ["row b", "row d"]
+    row, plain = pymc_cpp.summary(result).loc["b"], pymc_cpp.summary(pymc_cpp.predict(FIT, NEW))
+    x, density = artist(axes[0], "robust CPP").get_data()
+    assert x[density.argmax()] == pytest.approx(row.prediction, abs=0.4 * row.sd)
+    x, density = artist(axes[0], "posterior predictive").get_data()
+    np.testing.assert_allclose(density, stats.norm.pdf(x, row.plugin, plain.sd["b"]), rtol=1e-3)
+    np.testing.assert_array_equal(
+        artist(axes[0], "draws of a*").get_xdata(), flat(result, "cpp", "x")[:, 1]
+    )
+    shaded = artist(axes[0], "50% interval").get_paths()[0].vertices[:, 0]
+    expected = np.quantile(flat(result, "cpp_predictive", "x")[:, 1], [0.25, 0.75])
+    np.testing.assert_allclose([shaded.min(), shaded.max()], expected)
+    assert artist(axes[0], "held-out").get_xdata()[0] == 15
+    assert "held-out value" not in axes[1].get_legend_handles_labels()[1]
+
+
+def test_curve(result):
+    _, given = plt.subplots()
+    axis = plots.plot_curve(result, NEW.x, X.x, ax=given)
+    summary = pymc_cpp.summary(result).loc[list("bdca")]
+    assert axis is given
+    np.testing.assert_array_equal(
+        artist(axis, "robust CPP").get_data(), [[1, 2, 3, 4], summary.prediction]
+    )
+    np.testing.assert_array_equal(artist(axis, "plug-in").get_ydata(), summary.plugin)
+    assert set(artist(axis, "80% interval").get_paths()[0].vertices[:, 1]) == {
+        *summary.lower,
+        *summary.upper,
+    }
+    np.testing.assert_array_equal(artist(axis, "flagged").get_offsets(), np.c_[X.x, Y][[3, 9]])
+
+    axis = plots.plot_curve(result, NEW.x, kind="points", ci_prob=0.5, coords={"new_row": "c"})
+    expected = np.quantile(flat(result, "cpp_predictive", "x")[:, 2], [0.25, 0.75])
+    np.testing.assert_allclose(
+        artist(axis, "50% interval").get_segments()[0], np.c_[[3, 3], expected]
+    )
+
+
+def test_conformity(result):
+    axis, rows = plots.plot_conformity(result), result["cpp_diagnostics"]
+    expected = np.c_[rows["leverage"], (Y.to_numpy() - rows["loo_mean"]) / rows["loo_sd"]]
+    np.testing.assert_allclose(axis.collections[0].get_offsets(), expected)
+    np.testing.assert_array_equal(axis.collections[0].get_array(), rows["weight"])
+    assert {text.get_text() for text in axis.texts} == {"r3", "r9"}
+
+
+def test_gain(result):
+    summary = pymc_cpp.summary(result)
+    gain = summary.log_density - summary.plugin_log_density
+    by_split, by_row = plots.plot_gain([result, result])
+    np.testing.assert_allclose(by_split.lines[0].get_data(), [[1, 2], [gain.mean()] * 2])
+    assert [label.get_text() for label in by_row.get_xticklabels()] == ["clean (4)", "outlying (2)"]
+    _, by_row = plots.plot_gain(result, outlying=["a"])
+    np.testing.assert_allclose(by_row.lines[-3].get_ydata(), gain["a"])
+
+
+def test_objective():
+    fit = pymc_cpp.sample_conjugate(REFERENCE_X, REFERENCE_Y, sigma=0.25)
+    axis = plots.plot_objective(Objective(fit, [1, 6], divergence="hellinger"))
+    x, height = axis.lines[0].get_data()
+    assert x[height.argmin()] == pytest.approx(5.33794565) == artist(axis, "CPP").get_xdata()[0]
+    assert artist(axis, "other minima").get_xdata()[0] == pytest.approx(2.44, abs=0.01)
+    assert artist(axis, "plug-in").get_xdata()[0] == pytest.approx(2.74811089)
+
+
+def test_influence():
+    objective = Objective(FIT, NEW[:1])
+    axis, curve = (
+        plots.plot_influence(objective, "r0", [0, 50]),
+        objective.influence_curve("r0", [0, 50]),
+    )
+    for label, column in [("plug-in", "plugin"), ("the paper", "cpp"), ("robust", "robust")]:
+        np.testing.assert_array_equal(artist(axis, label).get_data(), [[0, 50], curve[column]])
+
+
+def test_what_is_missing_is_named(result):
+    bare = pymc_cpp.predict(FIT, NEW, robust=True, per_draw=False)
+    for plot, message in [
+        (lambda: plots.plot_predictive(bare), "per_draw=True"),
+        (lambda: plots.plot_curve(bare, NEW.x), "interval="),
+        (lambda: plots.plot_gain(bare), "y_new="),
+        (lambda: plots.plot_conformity(FIT), "pymc_cpp.predict"),
+        (lambda: plots.plot_objective(bare), "Objective"),
+        (lambda: plots.plot_curve(result, X.x), "one for each of 4"),
+        (lambda: plots.plot_predictive(result, coords={"new_row": "z"}), "matches nothing"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            plot()
+
+
+def test_many_rows_and_the_averaged_approach():
+    x = np.linspace(0, 5, 10_000)
+    fit = pymc_cpp.sample_conjugate(
+        x[::5], x[::5] + np.sin(1e3 * x[::5]) + 9 * (np.arange(2000) < 50), draws=20
+    )
+    result = pymc_cpp.predict(fit, x, robust=True, approach="II")
+    assert len(plots.plot_predictive(result)) == 6
+    assert len(plots.plot_conformity(result).texts) == 8
+    assert len(artist(plots.plot_curve(result, x, x[::5]), "robust CPP").get_xdata()) == 10_000
