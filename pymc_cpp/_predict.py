@@ -114,7 +114,7 @@ def predict(
     >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
     >>> result = pymc_cpp.predict(fit, [[1, 6]])
     >>> pymc_cpp.summary(result).loc[0, ["prediction", "plugin"]].astype(float).round(3).tolist()
-    [6.0, 6.1]
+    [6.067, 6.138]
     """
     tuned = isinstance(alpha, str) and alpha == "auto"
     alpha = 1.0 if tuned else positive_number(alpha, "alpha", ' or "auto"')

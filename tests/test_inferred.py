@@ -104,9 +104,8 @@ def test_doubts_name_the_argument_that_settles_them(misnamed):
 
 
 def test_slopes_that_could_be_swapped_are_ambiguous():
-    design = np.linalg.qr(X[:, :2])[0] * 9
-    noise = Y - design @ np.linalg.lstsq(design, Y)[0]
-    y = design @ [1.0, 1.0] + (noise - noise.mean()) / noise.std()
+    basis = np.linalg.qr(np.c_[np.ones(80), X[:, :2], Y])[0] * 9
+    design, y = basis[:, 1:3], basis[:, 1:].sum(axis=1)
     fit = pymc_cpp.sample_conjugate(design, y, prior_mean=[0.8, 1.2], prior_cov=0.01, random_seed=0)
     posterior = groups(fit)["posterior"]
     scalars = posterior.assign(a=posterior.beta[..., 0], b=posterior.beta[..., 1]).drop_vars("beta")

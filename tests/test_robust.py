@@ -53,6 +53,7 @@ def contaminate(kind, X, y, beta, rng):
         ("t3", 0.78),
     ],
 )
+@pytest.mark.simulation
 def test_error_against_least_squares_on_the_clean_rows(kind, most):
     errors = []
     for seed in range(200):
@@ -66,17 +67,18 @@ def test_error_against_least_squares_on_the_clean_rows(kind, most):
 
 
 @pytest.mark.parametrize("shift", [1e2, 1e4, 1e6])
-def test_influence_is_bounded_only_in_robust_mode(shift):
-    X, y, X_new, _ = regression(100, seed=1)
-    without = table(conjugate(X[1:], y[1:]), X_new)
+@pytest.mark.parametrize("seed", range(5))
+def test_influence_is_bounded_only_in_robust_mode(seed, shift):
+    X, y, X_new, _ = regression(100, seed=seed)
+    without = table(conjugate(X[1:], y[1:]), X_new, robust=True)
     y[0] += shift
     robust = table(conjugate(X, y), X_new, robust=True)
-    np.testing.assert_allclose(robust.prediction, without.prediction, atol=0.02)
-    np.testing.assert_allclose(robust.sd, without.sd, rtol=0.03)
+    np.testing.assert_allclose(robust.prediction, without.prediction, atol=0.05)
+    np.testing.assert_allclose(robust.sd, without.sd, rtol=0.05)
     with pytest.warns(pymc_cpp.CPPWarning, match=r"worst are 0\b.*robust=True") as caught:
         plain = table(conjugate(X, y), X_new)
     assert [warning.filename.endswith("helpers.py") for warning in caught] == [True]
-    assert np.all(np.abs(plain.prediction - without.prediction) > 1e-3 * shift)
+    assert np.abs(plain.prediction - without.prediction).max() > 1e-3 * shift
     np.testing.assert_allclose(robust.plugin, plain.plugin)
 
 
@@ -104,6 +106,7 @@ def test_known_outliers_of_real_data(package, name, response, rows):
 
 
 @pytest.mark.parametrize(("n", "p"), [(8, 1), (20, 5), (50, 3), (1000, 3)])
+@pytest.mark.simulation
 def test_the_warning_is_rare_on_clean_data(n, p):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
 
 
 @dataclass
@@ -17,10 +18,19 @@ class Workload:
     draws: int = 1000
 
     def sample(self):
-        return pm.sample(
-            self.draws, tune=300, chains=4, model=self.build(self.train), random_seed=0,
-            progressbar=False, compute_convergence_checks=False,
-        )  # fmt: skip
+        with self.build(self.train) as model, threadpool_limits(1):
+            options = {
+                "chains": 4,
+                "cores": 1,
+                "random_seed": 0,
+                "progressbar": False,
+                "compute_convergence_checks": False,
+            }
+            if not hasattr(model, "gp"):
+                return pm.sample(self.draws, tune=200, **options)
+            # Gradients of an exact GP are slow. Thinning leaves the random walk's draws distinct.
+            walk = pm.sample(5 * self.draws, tune=400, step=pm.Metropolis(scaling=0.2), **options)
+            return walk.isel(draw=slice(None, None, 5), missing_dims="ignore")
 
     def X_new(self):
         return {key: values for key, values in self.new.items() if key != "y"}

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from pymc_cpp.core.form import Array, NewRows, Training
+from pymc_cpp.core.triangular import invert_lower, times_lower
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.
 MIN_WEIGHT = 1e-60
@@ -192,14 +193,15 @@ class _KernelPosterior(Posterior):
         noise = training.noise / weights
         covariance = training.kernel.copy()
         covariance[np.diag_indices_from(covariance)] += noise
-        factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
-        if failed:
+        try:
+            factor = np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError as error:
             raise ValueError(
                 "The covariance of the responses is not positive definite at one of the draws. "
                 "Give the Gaussian process some noise, or a larger jitter."
-            )
+            ) from error
         log_determinant = 2 * np.log(np.diag(factor)).sum() - np.log(noise).sum()
-        self._whiten = whiten = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        self._whiten = whiten = invert_lower(factor)
         self._design = whiten @ training.design
         centred = whiten @ (response - training.offset)
         fit = _LeastSquares(self._design, centred, training)
@@ -225,12 +227,14 @@ class _KernelPosterior(Posterior):
 
     def forecast(self, new: NewRows) -> Forecast:
         assert new.cross is not None
-        cross = blas.dtrmm(1.0, self._whiten, new.cross.T, lower=True).T
+        cross = times_lower(new.cross, self._whiten, transpose=True)
         loadings = (new.design - cross @ self._design) @ self.covariance_root
 
         def influence(block: slice) -> Array:
-            whitened = cross[block] + loadings[block] @ self._loadings.T
-            return blas.dtrmm(1.0, self._whiten, whitened.T, lower=True, trans_a=True).T
+            shared = loadings[block] @ self._loadings.T if loadings.size else None
+            return times_lower(
+                cross[block] if shared is None else cross[block] + shared, self._whiten
+            )
 
         return Forecast(
             new.offset + new.design @ self.coefficients + cross @ self._residual,

@@ -17,8 +17,12 @@ from pymc_cpp.core.parallel import thread_map
 
 Result = TypeVar("Result")
 
-MEAN, LATENT, NOISE, MINIMISER = range(4)
+MEAN, VARIANCE, NOISE, MINIMISER = range(4)
+# In predictive standard deviations. It bounds the error of the last stage but one, so the final
+# error is usually a hundred times smaller.
+_TOLERANCE = 3e-7
 _CACHE_BYTES = 2**28
+_CACHED_NODES = 120
 # Below this many pairs for a draw, threads only contend for the interpreter.
 _THREADED_PAIRS = 20_000
 
@@ -30,7 +34,7 @@ class Drawwise:
     Attributes
     ----------
     field : Field
-        The quantities `MEAN`, `LATENT`, `NOISE` and, given a divergence, `MINIMISER`.
+        The quantities `MEAN`, `VARIANCE`, `NOISE` and, given a divergence, `MINIMISER`.
     status : ndarray of shape (m,)
         The worst status of `solver` over the draws.
     """
@@ -55,9 +59,6 @@ class Estimator:
         self._tick = tick or (lambda _: None)
         self._posteriors: dict[int, Posterior] = {}
         self._loo: dict[int, LeaveOneOut] = {}
-        # Interpolation errors allowed, in predictive standard deviations. With one
-        # hyperparameter further digits cost next to nothing.
-        self.tolerance = 1e-9 if form.hyper.draws.shape[1] == 1 else 3e-7
 
     def __reduce__(self) -> tuple[type, tuple[GaussianForm]]:
         """Pickle the form alone, for Dask's workers."""
@@ -70,7 +71,11 @@ class Estimator:
             form = self.form
             training = form.training(self.nodes.points[point])
             posterior = condition(training, form.response, form.weights)
-            if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES:
+            # Keep all if they fit, and else only enough to serve as nodes.
+            fits = len(self.nodes.points) * posterior.nbytes < _CACHE_BYTES
+            if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES and (
+                fits or len(self._posteriors) < _CACHED_NODES
+            ):
                 self._posteriors[point] = posterior
             if len(self._loo) * 4 * form.response.nbytes < _CACHE_BYTES // 2:
                 self._loo[point] = posterior.loo
@@ -105,7 +110,7 @@ class Estimator:
         worst = np.full(m, solver.UNIQUE)
 
         def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
-            moments = [forecast.mean, forecast.latent, forecast.noise]
+            moments = [forecast.mean, forecast.variance, forecast.noise]
             if divergence is None:
                 return np.stack(moments), np.full(len(forecast.mean), solver.UNIQUE)
             minimiser, status = solver.minimise(divergence, loo, forecast)
@@ -117,9 +122,9 @@ class Estimator:
                 yield values, status == solver.UNIQUE
 
         def allowed(values: Array) -> Array:
-            variance = values[LATENT] + values[NOISE]
+            variance = values[VARIANCE]
             scale = np.stack([np.sqrt(variance), 2 * variance, 2 * variance, np.sqrt(variance)])
-            return self.tolerance * scale[: len(values)] + 1e-14 * np.abs(values)
+            return _TOLERANCE * scale[: len(values)] + 1e-14 * np.abs(values)
 
         shape = (3 if divergence is None else 4, m)
         return Drawwise(interpolate(self.nodes, evaluate, shape, allowed), worst)
@@ -138,9 +143,9 @@ class Estimator:
         m = count_rows(rows)
         minimisers = each.field.draws(MINIMISER, slice(0, m))
         points = np.stack([minimisers.mean(1), minimisers.min(1), minimisers.max(1)])
-        sd = np.sqrt(each.field.mean(LATENT) + each.field.mean(NOISE))
-        allowed = self.tolerance * sd + 1e-14 * np.abs(points[0])
-        solved = points[2] - points[1] <= allowed
+        sd = np.sqrt(each.field.mean(VARIANCE))
+        allowed = _TOLERANCE * sd + 1e-14 * np.abs(points[0])
+        solved = points[2] - points[1] <= 1e-3 * allowed
         converged = each.status != solver.FAILED
         active = np.flatnonzero(~solved & (each.status == solver.UNIQUE))
         for _ in range(20):

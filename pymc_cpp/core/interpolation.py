@@ -23,14 +23,17 @@ shape (rows,) that is False where the values may jump between draws."""
 
 
 def _coordinates(points: Array) -> Array:
-    """Rescale each column, on the power scale that leaves it least skewed."""
+    """Rescale each column, on the power scale that leaves it least skewed.
+
+    A narrow column stays as it is, since variances are then nearly quadratic in it.
+    """
     columns = []
     for column in points.T[np.ptp(points, axis=0) > 0]:
         options = np.stack([np.log(column), column**0.5, column] if column.min() > 0 else [column])
         options = options - options.mean(axis=1, keepdims=True)
         options /= np.maximum(np.abs(options).max(axis=1, keepdims=True), 1e-300)
-        skew = np.abs(np.mean(options**3, axis=1)) / (options.std(axis=1) ** 3 + 1e-300)
-        columns.append(options[np.argmin(skew)])
+        skew = np.abs(np.mean(options**2 * options, axis=1)) / (options.std(axis=1) ** 3 + 1e-300)
+        columns.append(options[-1 if column.std() < 0.1 * column.mean() else np.argmin(skew)])
     return np.array(columns).reshape(len(columns), len(points))
 
 
@@ -156,9 +159,9 @@ class Field:
         result[self.exact_rows] = np.square(deviations) @ self.nodes.share
         return result
 
-    def draws(self, quantity: int, block: slice) -> Array:
+    def draws(self, quantity: int, block: slice, out: Array | None = None) -> Array:
         """Return one quantity for a block of rows at every draw, with shape (rows, T)."""
-        result = self.coefficients[quantity, block] @ self.basis
+        result = np.matmul(self.coefficients[quantity, block], self.basis, out=out)
         first, last = np.searchsorted(self.exact_rows, [block.start, block.stop])
         if last > first:
             values = self.exact[quantity, first:last][:, self.nodes.inverse]

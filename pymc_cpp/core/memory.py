@@ -1,7 +1,8 @@
-"""Refuse work that cannot fit in memory, before it starts."""
+"""Refuse work that cannot fit in memory before it starts, and keep allocation cheap."""
 
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -16,6 +17,14 @@ def available_memory() -> int:
         except (OSError, ValueError):  # no container, or one without a limit
             continue
     return int(min(limits))
+
+
+def raise_malloc_threshold() -> None:
+    """Free one large block, after which glibc reuses smaller ones instead of unmapping them.
+
+    Otherwise page faults on each draw's matrices can double the time of a process's first call.
+    """
+    np.empty(3 * 2**20)
 
 
 def require_memory(nbytes: float, what: str, way_out: str) -> None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_cpp.core import solver
 from pymc_cpp.core.divergences import Divergence
-from pymc_cpp.core.estimator import LATENT, MEAN, MINIMISER, NOISE, Estimator
+from pymc_cpp.core.estimator import MEAN, MINIMISER, NOISE, VARIANCE, Estimator
 from pymc_cpp.core.form import Array, Rows, count_rows, take_rows
 from pymc_cpp.core.interpolation import Field
 from pymc_cpp.core.jackknife import jackknife_plus
+from pymc_cpp.core.memory import raise_malloc_threshold
 from pymc_cpp.core.parallel import thread_map
 from pymc_cpp.core.predictive import STREAM_ROWS, NoiseMixture, Predictive
 
@@ -85,6 +86,7 @@ class Job:
         dict of ndarray
             As in `layout`, with the new rows along the first axis.
         """
+        raise_malloc_threshold()
         m, nodes = count_rows(rows), self.estimator.nodes
         out: dict[str, Array] = {
             name: np.empty((m, *shape), kind) for name, (shape, kind) in self.layout().items()
@@ -111,7 +113,7 @@ class Job:
         field = each.field
         same = self.ordinary is self.estimator
         ordinary = field if same else self.ordinary.drawwise(rows, None).field
-        variance = field.mean(LATENT) + field.mean(NOISE)
+        variance = field.mean(VARIANCE)
         if self.averaged:
             found = self.estimator.averaged(rows, self.divergence, each)
             out["prediction"][:], out["converged"][:] = found
@@ -120,7 +122,7 @@ class Job:
             out["converged"][:] = each.status != solver.FAILED
             variance += field.variance(MINIMISER)
         out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
-        spread = ordinary.mean(LATENT) + ordinary.mean(NOISE) + ordinary.variance(MEAN)
+        spread = ordinary.mean(VARIANCE) + ordinary.variance(MEAN)
         out["plugin_sd"][:] = np.sqrt(spread)
         if self.interval == "jackknife+":
             out["lower"][:], out["upper"][:] = jackknife_plus(self.estimator, rows, self.level)
@@ -130,11 +132,9 @@ class Job:
                 shape = block.stop - block.start, field.basis.shape[1]
                 centre = np.broadcast_to(out["prediction"][block, None], shape)
             else:
-                centre = field.draws(MINIMISER, block)
+                centre = field.draws(MINIMISER, block, out["cpp"][block] if self.per_draw else None)
                 if self.median:
                     out["prediction"][block] = np.median(centre, axis=1)
-                if self.per_draw:
-                    out["cpp"][block] = centre
             predictive = _predictive(centre, field, block, self.mixture)
             if self.per_draw:
                 predictive.sample(
@@ -157,4 +157,6 @@ class Job:
 
 
 def _predictive(centre: Array, field: Field, block: slice, mixture: NoiseMixture) -> Predictive:
-    return Predictive(centre, field.draws(LATENT, block), field.draws(NOISE, block), mixture)
+    variance = field.draws(VARIANCE, block)
+    noise = field.draws(NOISE, block) if len(mixture.share) > 1 else variance  # else unused
+    return Predictive(centre, variance, noise, mixture)

@@ -40,41 +40,44 @@ class Predictive:
 
     Attributes
     ----------
-    centre, latent, noise : ndarray of shape (rows, T)
-        For each draw the mean, and the two parts of a clean response's variance.
+    centre, variance : ndarray of shape (rows, T)
+        For each draw, the mean and the variance of a clean response.
+    noise : ndarray of shape (rows, T)
+        The part of that variance which the mixture inflates.
     mixture : NoiseMixture
     """
 
     centre: Array
-    latent: Array
+    variance: Array
     noise: Array
     mixture: NoiseMixture
 
     def sample(self, entropy: int, first_row: int, out: Array) -> None:
         """Fill `out`, of shape (rows, T), with responses; `first_row` is the block's position."""
         rows, draws = out.shape
-        thresholds = np.cumsum(self.mixture.share)[:-1]
+        thresholds, extra = np.cumsum(self.mixture.share)[:-1], self.mixture.inflation - 1
         for start in range(-(first_row % STREAM_ROWS), rows, STREAM_ROWS):
             key = (first_row + start) // STREAM_ROWS
             seed = np.random.SeedSequence(entropy, spawn_key=(key,))
             generator = np.random.Generator(np.random.SFC64(seed))
             ours = slice(max(start, 0), min(start + STREAM_ROWS, rows))
             within = slice(ours.start - start, ours.stop - start)
-            values = generator.standard_normal((STREAM_ROWS, draws))[within]
-            variance = self.latent[ours] + self.noise[ours]
+            # Single precision is twice as fast, and ample for a standardised random number.
+            normal = generator.standard_normal((STREAM_ROWS, draws), np.float32)[within]
+            variance, values = self.variance[ours], out[ours]
             if thresholds.size:
                 uniform = generator.random((STREAM_ROWS, draws))[within].ravel()
-                variance += (self.mixture.inflation[0] - 1) * self.noise[ours]
                 wide = np.flatnonzero(uniform > thresholds[0])
-                inflation = self.mixture.inflation[np.searchsorted(thresholds, uniform[wide])]
-                extra = (inflation - self.mixture.inflation[0]) * self.noise[ours].ravel()[wide]
-                variance.ravel()[wide] += extra
-            values *= np.sqrt(variance, out=variance)
-            np.add(values, self.centre[ours], out=out[ours])
+                steps = extra[np.searchsorted(thresholds, uniform[wide])] - extra[0]
+                variance = variance + extra[0] * self.noise[ours] if extra[0] else variance.copy()
+                variance.ravel()[wide] += steps * self.noise[ours].ravel()[wide]
+            np.sqrt(variance, out=values)
+            values *= normal
+            values += self.centre[ours]
 
     def _variances(self) -> list[tuple[float, Array]]:
-        parts = zip(self.mixture.share, self.mixture.inflation, strict=True)
-        return [(share, self.latent + inflation * self.noise) for share, inflation in parts]
+        parts = zip(self.mixture.share, self.mixture.inflation - 1, strict=True)
+        return [(share, self.variance + extra * self.noise) for share, extra in parts]
 
     def log_density(self, response: Array) -> Array:
         """Return the log density of one response for each row; NaN where it is missing."""
@@ -91,7 +94,7 @@ class Predictive:
     def quantile(self, level: float) -> Array:
         """Return one quantile for each row."""
         parts = [(share, np.sqrt(variance)) for share, variance in self._variances()]
-        origin, unit = self.centre.mean(axis=1), np.sqrt(self.latent + self.noise).mean(axis=1)
+        origin, unit = self.centre.mean(axis=1), np.sqrt(self.variance).mean(axis=1)
 
         def excess(standardised: Array, row: Array) -> Array:
             gap = (origin[row] + unit[row] * standardised)[:, None] - self.centre[row]

@@ -55,7 +55,7 @@ def cross_validate(form: GaussianForm, mixture: NoiseMixture) -> AlphaCurve:
         weights[fold] = 0.0
         posterior = condition(training, form.response, weights)
         forecast = posterior.forecast(training.as_new(fold))
-        variances = forecast.latent[:, None], forecast.noise[:, None]
+        variances = forecast.variance[:, None], forecast.noise[:, None]
         loo = posterior.loo.anchor(form.anchored)
         centres = [solver.minimise(DensityPower(a), loo, forecast)[0] for a in ALPHAS]
         scores.append(

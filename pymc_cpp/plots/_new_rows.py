@@ -81,7 +81,9 @@ def plot_predictive(
         ordinary = stats.norm(float(own["plugin"]), float(row["plugin_sd"]))
         near = float(own["prediction"]) + float(own["sd"]) * np.linspace(-4.5, 4.5, 200)
         low, high = np.quantile(draws, tails)
-        grid = np.union1d(np.r_[near, low, high], np.linspace(*ordinary.interval(0.999), 200))
+        grid = np.union1d(
+            np.r_[near, low, high], ordinary.mean() + ordinary.std() * np.linspace(-3.3, 3.3, 200)
+        )
         # The bandwidth follows the clean noise, which a few wild draws would otherwise swamp.
         width = float(own["sd"]) * draws.size**-0.2
         density = stats.norm.pdf(grid[:, None], draws, width).mean(axis=1)

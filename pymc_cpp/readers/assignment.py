@@ -44,7 +44,7 @@ class Regression:
 
     def __init__(self, design: Array, response: Array) -> None:
         self.n, self.width = design.shape
-        triangle = np.linalg.qr(np.column_stack([design, response]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack([design, response]), mode="r"))
         self.root, self._target = triangle[:, :-1], triangle[:, -1]
         norms = np.maximum(np.linalg.norm(self.root, axis=0), 1e-300)
         self.estimate = np.linalg.lstsq(self.root / norms, self._target)[0] / norms

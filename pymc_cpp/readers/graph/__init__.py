@@ -15,7 +15,8 @@ from pymc_cpp.readers.graph import checks
 from pymc_cpp.readers.graph.assembly import Assembly
 from pymc_cpp.readers.graph.factors import Likelihood
 from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.program import Program, TruncationError
+from pymc_cpp.readers.graph.operations import TruncationError
+from pymc_cpp.readers.graph.program import Program
 from pymc_cpp.readers.graph.roles import Roles, assign_roles
 from pymc_cpp.readers.matching import match
 from pymc_cpp.readers.table import Table

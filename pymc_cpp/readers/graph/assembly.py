@@ -1,5 +1,6 @@
 """Evaluate a model's graph on training rows and on new rows, giving the core's arrays."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -28,8 +29,8 @@ class Moments:
     spread: Array
 
 
-def _join(first: Rows, second: Rows) -> Rows:
-    return {key: np.concatenate([first[key], second[key]]) for key in first}
+def _join(*parts: Rows) -> Rows:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 def _pieces(rows: Rows, size: int) -> list[Rows]:
@@ -75,10 +76,13 @@ class Assembly:
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
         self.inputs = RowInputs(fitted, outputs, self._n)
         self._rows = Program(outputs, self.inputs.frozen)
-        self._own = self._rows.bind(self._fixed | self.inputs.frozen)
+        # A kernel builds large matrices, such as an identity, from shapes alone.
+        self._example = fitted.point(roles.hyper, 0) if self.has_kernel else None
+        self._own = self._rows.bind(self._fixed | self.inputs.frozen, self._example)
         shared = [x for factor in self._shared for x in coefficients.residual(factor)]
         self._priors = Program(shared).bind(self._fixed)
         self._noise: dict[tuple[bool, bool], Callable[[Values], Array]] = {}
+        self._by_product: dict[bytes, tuple[Moments, Array]] = {}
 
     def _whiten(self, factors: list[Factor], values: list[Array]) -> dict[str, Prior]:
         return {
@@ -122,7 +126,7 @@ class Assembly:
     def _bind(self, rows: Rows) -> Callable[[Values], Moments]:
         """Prepare to evaluate some rows together; padding rows may follow them in the result."""
         rows = self._padded(rows)
-        program = self._rows.bind(self._fixed | self.inputs.values(rows))
+        program = self._rows.bind(self._fixed | self.inputs.values(rows), self._example)
         return lambda values: self._moments(program, values, count_rows(rows))
 
     def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
@@ -142,9 +146,9 @@ class Assembly:
             parts = []
             for size, moments in bound:
                 covariance = moments(values).spread
-                variance = np.diag(covariance)[:size]
-                unshared = variance - np.diag(covariance, size)[:size]
-                parts.append(np.maximum(unshared, 1e-14 * variance))
+                parts.append(
+                    _unshared(np.diag(covariance)[:size], np.diag(covariance, size)[:size])
+                )
             return np.broadcast_to(np.concatenate(parts), total)
 
         return noise
@@ -152,16 +156,19 @@ class Assembly:
     def training(self, hyper: Array) -> Training:
         """Return the model of the observed training rows."""
         values = self.hyper.values(hyper)
-        moments = self._moments(self._own, values, self._n)
+        moments, noise = self._by_product.pop(hyper.tobytes(), (None, None))
+        if moments is None:
+            moments = self._moments(self._own, values, self._n)
         nothing = Prior(np.empty((0, self.coefficients.size)), np.empty(0))
         prior = reduce(Prior.times, self.priors(hyper).values(), nothing)
         seen: Any = slice(None) if self._observed.all() else self._observed
         if not self.has_kernel:
             return Training(moments.offset[seen], moments.design[seen], prior, moments.spread[seen])
-        key = self.resizable, self.uniform_noise
-        if key not in self._noise:
-            self._noise[key] = self._bind_noise(self.observed_rows())
-        noise = self._noise[key](values)
+        if noise is None:
+            key = self.resizable, self.uniform_noise
+            if key not in self._noise:
+                self._noise[key] = self._bind_noise(self.observed_rows())
+            noise = self._noise[key](values)
         kernel = moments.spread[seen][:, seen].copy()
         kernel[np.diag_indices_from(kernel)] -= noise
         prior = Prior(prior.root[:, self.kept], prior.target, prior.log_norm)
@@ -191,11 +198,14 @@ class Assembly:
         n = self._n
         old_size, new_size = (n, max(n, 128)) if self.resizable else (n - n // 2, n // 2)
         old = _pieces(self.observed_rows(), old_size)
+        # Usually one evaluation gives all: a last row that repeats the first shows the noise.
+        whole = self.resizable and self.uniform_noise and self._observed.all()
+        tail = take_rows(old[0], slice(int(whole)))
         bound = [
-            [(count_rows(a), count_rows(b), self._bind(_join(a, b))) for a in old]
+            [(count_rows(a), count_rows(b), self._bind(_join(a, b, tail))) for a in old]
             for b in _pieces(rows, new_size)
         ]
-        find_noise = self._bind_noise(rows)
+        find_noise = None if whole else self._bind_noise(rows)
 
         def at(hyper: Array) -> NewRows:
             values = self.hyper.values(hyper)
@@ -204,14 +214,26 @@ class Assembly:
                 cross = []
                 for above, below, evaluate in stacks:
                     moments, new = evaluate(values), slice(above, above + below)
-                    cross.append(moments.spread[new, :above])
+                    cross.append(moments.spread[new, :above].T)
                 total = np.diag(moments.spread)[new].copy()
-                parts.append((moments.offset[new], moments.design[new], total, np.hstack(cross)))
+                parts.append((moments.offset[new], moments.design[new], total, _stack(cross).T))
             offset, design, total, covariance = map(_stack, zip(*parts, strict=True))
-            noise = find_noise(values)
+            if find_noise is not None:
+                noise = find_noise(values)
+            else:
+                noise = np.full(len(total), _unshared(moments.spread[0, 0], moments.spread[0, -1]))
+                # The caller asks next for the training rows, which are the top of the stack.
+                top = Moments(moments.offset[:n], moments.design[:n], moments.spread[:n, :n])
+                if len(self._by_product) > 2 * (os.cpu_count() or 1):
+                    self._by_product.clear()
+                self._by_product[hyper.tobytes()] = top, np.full(n, noise[0])
             return NewRows(offset, design, noise, total - noise, covariance)
 
         return at
+
+
+def _unshared(variance: Array, covariance: Array) -> Array:
+    return np.maximum(variance - covariance, 1e-14 * variance)
 
 
 def _stack(parts: Sequence[Array]) -> Array:

@@ -15,7 +15,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_cpp.core.form import Array
 from pymc_cpp.readers.fit import Fit
-from pymc_cpp.readers.graph.program import Program, Values, sources, substitute, widen
+from pymc_cpp.readers.graph.operations import widen
+from pymc_cpp.readers.graph.program import Program, Values, sources, substitute
 from pymc_cpp.readers.table import text_labels
 
 ANOTHER_MODEL = (

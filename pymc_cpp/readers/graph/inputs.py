@@ -12,7 +12,8 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cpp.core.form import Array, Rows
 from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.program import Program, Values, is_shape, sources
+from pymc_cpp.readers.graph.operations import is_shape
+from pymc_cpp.readers.graph.program import Program, Values, sources
 from pymc_cpp.readers.matching import Predictor
 
 

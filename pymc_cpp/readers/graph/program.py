@@ -4,56 +4,18 @@ Compiling would cost more than all the evaluations that follow. Walking the grap
 variable be given a value, of any length, and lets work on the data be done once for all draws.
 """
 
-import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
-from functools import cache, reduce
-from pkgutil import resolve_name
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
-import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import Join
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Argmax, Dot
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pymc_cpp.core.form import Array
+from pymc_cpp.readers.graph.operations import can_overwrite, is_shape, step_for, widen
 
 Values = dict[Variable, Any]
-Step = Callable[..., Sequence[Any]]
-
-_INNER_GRAPH_LOCK = threading.Lock()
-_ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    ps.Add: lambda *terms: reduce(np.add, terms),
-    ps.Mul: lambda *terms: reduce(np.multiply, terms),
-    ps.Clip: np.clip,
-    ps.Identity: lambda value: value,
-    ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
-    ps.Reciprocal: lambda value: 1.0 / value,
-    ps.Pow: lambda base, power: base ** (power.item() if power.size == 1 else power),
-}
-
-
-class TruncationError(ValueError):
-    """An operation built for integers was given fractions."""
-
-
-def is_shape(node: Apply) -> bool:
-    """Tell whether a node reads only the shape of its input."""
-    return isinstance(node.op, Shape | Shape_i)
-
-
-def widen(value: Any) -> Any:
-    """Bring single-precision values to double precision."""
-    is_float = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "f"
-    return value.astype(float, copy=False) if is_float else value
+_LARGE = 10_000
 
 
 def substitute(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
@@ -61,8 +23,8 @@ def substitute(outputs: Sequence[Variable], replacements: Mapping[Variable, Vari
     copies = dict(replacements)
     for node in toposort(outputs, blockers=list(replacements)):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
-        copy = Apply(node.op, inputs, [output.type() for output in node.outputs])
-        for old, new in zip(node.outputs, copy.outputs, strict=True):
+        twin = Apply(node.op, inputs, [output.type.make_variable() for output in node.outputs])
+        for old, new in zip(node.outputs, twin.outputs, strict=True):
             copies.setdefault(old, new)
     return [copies.get(output, output) for output in outputs]
 
@@ -81,85 +43,6 @@ def sources(outputs: Iterable[Variable], stop: Iterable[Variable] = ()) -> list[
     return leaves
 
 
-def _matmul(left: Array, right: Array) -> Array:
-    # One matrix times a batch of vectors is one matrix product.
-    if left.ndim == right.ndim == 3 and len(left) == 1 and right.shape[2] == 1:
-        return (right[..., 0] @ left[0].T)[..., None]
-    return left @ right
-
-
-def _blockwise(node: Apply) -> Step:
-    op: Any = node.op
-    if isinstance(op.core_op, Dot):
-        return lambda left, right: [_matmul(left, right)]
-    depth = op.batch_ndim(node)
-    dummies = [pt.tensor(dtype=x.type.dtype, shape=x.type.shape[depth:]) for x in node.inputs]
-    core = _step(op.core_op.make_node(*dummies))
-
-    def loop(*inputs: Array) -> list[Array]:
-        batch = np.broadcast_shapes(*(np.shape(x)[:depth] for x in inputs))
-        full = [np.broadcast_to(x, batch + np.shape(x)[depth:]) for x in inputs]
-        results = [core(*(x[(*i, ...)] for x in full)) for i in np.ndindex(batch)]
-        return [np.reshape(r, batch + np.shape(r[0])) for r in zip(*results, strict=True)]
-
-    return loop
-
-
-@cache
-def _ufunc(name: str) -> Any:
-    return resolve_name(name if "." in name else f"numpy.{name}")
-
-
-def _elementwise(scalar_op: Any, arity: int) -> Callable[..., Any] | None:
-    if isinstance(scalar_op, ps.Cast):
-        dtype = scalar_op.o_type.dtype
-        return lambda value: np.asarray(value, float if dtype.startswith("float") else dtype)
-    if type(scalar_op) in _ELEMENTWISE:
-        return _ELEMENTWISE[type(scalar_op)]
-    spec = getattr(scalar_op, "nfunc_spec", None)
-    return _ufunc(spec[0]) if spec and spec[1:] == (arity, 1) else None
-
-
-def _guard(op: Any) -> Any:
-    """An operation with an inner graph, such as a scan, keeps state that threads must not share."""
-    return _INNER_GRAPH_LOCK if isinstance(op, HasInnerGraph) else nullcontext()
-
-
-def _step(node: Apply) -> Step:
-    """Return a function from a node's input values to its output values."""
-    op: Any = node.op
-    if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, len(node.inputs))):
-        if node.outputs[0].type.dtype.startswith("float"):
-            # NumPy would take the logarithm of an int8 in half precision.
-            return lambda *inputs: [function(*(np.asarray(x, float) for x in inputs))]
-        return lambda *inputs: [function(*inputs)]
-    if isinstance(op, Blockwise):
-        return _blockwise(node)
-    if isinstance(op, OpFromGraph):
-        inner = Program(op.inner_outputs)
-        return lambda *inputs: inner(dict(zip(op.inner_inputs, inputs, strict=True)))
-    if isinstance(op, SpecifyShape):
-        return lambda value, *_: [value]
-    if isinstance(op, Join) and hasattr(op, "axis"):
-        return lambda *parts: [np.concatenate(parts, axis=op.axis)]
-    if isinstance(op, Join):
-        return lambda axis, *parts: [np.concatenate(parts, axis=int(axis))]
-    counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
-    integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
-
-    def perform(*inputs: Any) -> list[Any]:
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
-        with _guard(op):
-            op.perform(node, list(inputs), storage)
-        results = [widen(cell[0]) for cell in storage]
-        fractions = not counts and any(np.asarray(inputs[i]).dtype.kind == "f" for i in integers)
-        if fractions and np.asarray(results[0]).dtype.kind in "iu":
-            raise TruncationError(f"{op} would round its input")
-        return results
-
-    return perform
-
-
 class Program:
     """The steps that compute some variables.
 
@@ -171,41 +54,76 @@ class Program:
     """
 
     def __init__(self, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> None:
-        self._outputs, self._given = list(outputs), list(given)
-        self._steps = [(node, _step(node)) for node in toposort(outputs, blockers=self._given)]
-        used = [*outputs, *(variable for node, _ in self._steps for variable in node.inputs)]
+        self._outputs = list(outputs)
+        nodes = list(toposort(outputs, blockers=list(given)))
+        self._steps = [(node, step_for(node, Program)) for node in nodes]
+        used = [*outputs, *(variable for node in nodes for variable in node.inputs)]
         self._known: Values = {x: widen(x.data) for x in used if isinstance(x, Constant)}
-        self._last_use = {x: node for node, _ in self._steps for x in node.inputs}
-        self._last_use |= dict.fromkeys(self._outputs)  # type: ignore[arg-type]
+        self._shapes: Values = {}
+
+        last_use: dict[Variable, Any] = {x: node for node in nodes for x in node.inputs}
+        last_use |= dict.fromkeys(outputs)
+        self._spent = {node: {x for x in node.inputs if last_use[x] is node} for node in nodes}
+        # A spent array can take the next result, unless some step may have kept a view of it.
+        ufuncs = set(filter(can_overwrite, nodes))
+        viewed = {
+            x for node in nodes if node not in ufuncs and not is_shape(node) for x in node.inputs
+        }
+        self._spare = {
+            node: [x for x in self._spent[node] if x.owner in ufuncs and x not in viewed]
+            for node in ufuncs
+        }
 
     def known(self, values: Values) -> Values:
         """Return every variable that can be computed from `values`."""
         known = self._known | values
         with np.errstate(all="ignore"):
             for node, step in self._steps:
-                if all(variable in known for variable in node.inputs):
+                if node.outputs[0] not in known and all(x in known for x in node.inputs):
                     results = step(*(known[variable] for variable in node.inputs))
                     known.update(zip(node.outputs, results, strict=True))
         return known
 
-    def bind(self, values: Values) -> "Program":
-        """Do now all the work that `values` allow, and return the rest."""
-        known = self.known(values)
-        rest = object.__new__(Program)
-        rest.__dict__.update(self.__dict__)
-        rest._steps = [(node, step) for node, step in self._steps if node.outputs[0] not in known]
+    def bind(self, values: Values, example: Values | None = None) -> "Program":
+        """Do now all the work that `values` allow, and return the rest.
+
+        Given an `example` of the other inputs, work that needs only their shapes is done now too.
+        """
+        rest = copy.copy(self)
+        if example is not None:
+            trial = self.known(values | example)
+            sizes = [node.outputs[0] for node, _ in self._steps if is_shape(node)]
+            rest._shapes = {size: trial[size] for size in sizes}
+        known = self.known(values | rest._shapes)
+        rest._steps = [
+            (node, step)
+            for node, step in self._steps
+            if node.outputs[0] not in known or (is_shape(node) and node.inputs[0] not in known)
+        ]
         needed = [*self._outputs, *(x for node, _ in rest._steps for x in node.inputs)]
         rest._known = {variable: known[variable] for variable in needed if variable in known}
         return rest
 
     def __call__(self, values: Values) -> list[Any]:
         """Return the outputs' values."""
-        known = self._known | values
+        kept = self._known | values
+        known = dict(kept)
         with np.errstate(all="ignore"):
             for node, step in self._steps:
-                results = step(*[known[variable] for variable in node.inputs])
+                inputs = [known[variable] for variable in node.inputs]
+                out: dict[str, Any] = {}
+                for variable in self._spare.get(node, ()):
+                    spare = known[variable]
+                    if spare.size > _LARGE and variable not in kept:
+                        out = {"out": spare} if np.broadcast(*inputs).shape == spare.shape else out
+                results = step(*inputs, **out)
+                expected = self._shapes.get(node.outputs[0])
+                if expected is not None and not np.array_equal(results[0], expected):
+                    raise ValueError(
+                        "The shape of a variable in the model changes from draw to draw. Select "
+                        "rows with pt.switch, not with a mask that depends on a parameter."
+                    )
                 known.update(zip(node.outputs, results, strict=True))
-                for variable in node.inputs:
-                    if self._last_use[variable] is node:
-                        known.pop(variable, None)
+                for variable in self._spent[node]:
+                    del known[variable]
         return [known[variable] for variable in self._outputs]

@@ -1,0 +1,33 @@
+"""Sphinx settings. The build needs no network."""
+
+from pathlib import Path
+
+import jupytext
+
+import pymc_cpp
+
+project = "pymc_cpp"
+release = pymc_cpp.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc"]
+exclude_patterns = ["_build"]
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_show_copyright = False
+html_show_sourcelink = False
+html_theme_options = {"navigation_depth": 2, "secondary_sidebar_items": ["page-toc"]}
+
+myst_heading_anchors = 3
+nb_execution_mode = "cache"
+nb_execution_timeout = 900
+nb_execution_raise_on_error = True
+nb_merge_streams = True
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+# The notebooks are kept as text in examples/, and Sphinx reads only what is under docs/.
+DOCS = Path(__file__).parent
+(DOCS / "notebooks").mkdir(exist_ok=True)
+for name in ("getting_started", "outliers", "curves", "group_effects"):
+    notebook = jupytext.read(DOCS.parent / "examples" / f"{name}.py")
+    jupytext.write(notebook, DOCS / "notebooks" / f"{name}.ipynb")

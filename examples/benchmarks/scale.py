@@ -1,0 +1,80 @@
+"""Time and peak memory as the job grows. Each job runs in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.distributed import Client
+
+import pymc_cpp
+
+JOBS = [  # n, m, draws
+    (10_000, 1000, 4000),
+    (100_000, 1000, 4000),
+    (10_000, 10_000, 4000),
+    (10_000, 1000, 40_000),
+    (100_000, 10_000, 4000),
+]
+
+
+def fit(n, p, draws):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, p))
+    y = X @ rng.normal(size=p) + rng.normal(size=n)
+    return pymc_cpp.sample_conjugate(X, y, draws=draws // 4, random_seed=0)
+
+
+def peak_gib():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def measure(n, m, draws):
+    warnings.simplefilter("ignore")
+    pymc_cpp.predict(fit(50, 20, 8), np.ones((1, 20)), progressbar=False)  # loads the kernels
+    idata, X_new = fit(n, 20, draws), np.random.default_rng(1).normal(size=(m, 20))
+    start = time.perf_counter()
+    result = pymc_cpp.predict(idata, X_new, progressbar=False)
+    elapsed, peak = time.perf_counter() - start, peak_gib()
+    alone = pymc_cpp.theory.Objective(idata, X_new[-1], draw=0).minimiser
+    assert abs(result["cpp"]["y"][0, 0, -1] - alone) < 1e-8
+    return elapsed, peak
+
+
+def million_rows():
+    idata = fit(1000, 10, 4000)
+    X_new = da.random.default_rng(0).normal(size=(1_000_000, 10), chunks=(50_000, 10))
+    with (
+        Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None),
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        start = time.perf_counter()
+        lazy = pymc_cpp.predict(idata, X_new, per_draw=False)
+        lazy["cpp_summary"].to_zarr(f"{folder}/summary.zarr", consolidated=False)
+        elapsed = time.perf_counter() - start
+        saved = xr.open_zarr(f"{folder}/summary.zarr", consolidated=False)["prediction"][
+            -100:
+        ].values
+        eager = pymc_cpp.summary(pymc_cpp.predict(idata, X_new[-100:].compute())).prediction
+    assert np.allclose(saved, eager, rtol=0, atol=1e-9)
+    print(f"\nA million new rows on a local Dask cluster, summary written to Zarr: {elapsed:.0f} s")
+
+
+def main():
+    print("| n | m | draws | seconds | peak GiB |\n|---|---|---|---|---|")
+    for job in JOBS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            elapsed, peak = pool.submit(measure, *job).result()
+        print("| {:,} | {:,} | {:,} | {:.2f} | {:.2f} |".format(*job, elapsed, peak), flush=True)
+    million_rows()
+
+
+if __name__ == "__main__":
+    main()
