@@ -1,7 +1,6 @@
 """Checks of single arguments, each with an error that names the mend."""
 
 import math
-from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -45,11 +44,11 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def option(value: Any, name: str, options: Mapping[Any, Any]) -> Any:
-    """Return what one of a fixed set of values stands for."""
+def option(value: Any, name: str, options: list[Any]) -> Any:
+    """Return one of a fixed set of names."""
     if not isinstance(value, str | None) or value not in options:
-        raise ValueError(f"Unknown {name} {value!r}. Use one of {list(options)}.")
-    return options[value]
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {options}.")
+    return value
 
 
 def seed_entropy(seed: Seed) -> int:

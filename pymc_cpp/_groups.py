@@ -45,7 +45,7 @@ def build_groups(
     attrs: Mapping[str, Any],
 ) -> dict[str, xr.Dataset]:
     """Label the outputs, NumPy or Dask, whose first axis runs over the new rows."""
-    attrs = provenance() | dict(attrs)
+    attrs = provenance() | {"var_name": name, **attrs}
     rows = {NEW_ROW: storable(new_labels)}
     samples = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     shape = -1, *map(len, samples.values())

@@ -5,24 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cpp._arguments import Seed, flag, option, positive_number, probability, seed_entropy
+from pymc_cpp import _cautions
+from pymc_cpp._arguments import Seed, flag, seed_entropy
 from pymc_cpp._containers import Container, default_ci_prob, with_groups
 from pymc_cpp._groups import build_groups
-from pymc_cpp._preparation import choose_alpha, prepare, read_inputs
+from pymc_cpp._preparation import Prepared, choose_alpha, prepare, read_inputs
 from pymc_cpp._progress import ProgressBar
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.conditioning import ISOLATED
+from pymc_cpp._settings import Settings
 from pymc_cpp.core.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.estimator import Estimator
 from pymc_cpp.core.form import Array
-from pymc_cpp.core.jackknife import jackknife_rank
 from pymc_cpp.core.memory import require_memory
-from pymc_cpp.core.noise_scale import TRANSFORMS
 from pymc_cpp.core.outputs import Job
 from pymc_cpp.core.parallel import single_threaded_blas
+from pymc_cpp.readers.fit import Reading
 from pymc_cpp.readers.table import read_response
-
-_APPROACHES = {"drawwise": "drawwise", "I": "drawwise", "averaged": "averaged", "II": "averaged"}
 
 
 def predict(
@@ -116,102 +113,93 @@ def predict(
     >>> pymc_cpp.summary(result).loc[0, ["prediction", "plugin"]].astype(float).round(3).tolist()
     [6.067, 6.138]
     """
-    tuned = isinstance(alpha, str) and alpha == "auto"
-    alpha = 1.0 if tuned else positive_number(alpha, "alpha", ' or "auto"')
-    measure = resolve_divergence(divergence, alpha)
-    if tuned and divergence != "dpd":
-        raise ValueError('alpha="auto" tunes the DPD alone. Pass divergence="dpd", or drop alpha.')
-    if not callable(variance_transform):
-        option(variance_transform, "variance_transform", dict.fromkeys([None, *TRANSFORMS]))
-    option(interval, "interval", dict.fromkeys([None, "predictive", "jackknife+"]))
-    median = option(point_estimate, "point_estimate", {"mean": False, "median": True})
-    approach = option(approach, "approach", _APPROACHES)
-    level = probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob")
-    robust, per_draw = flag(robust, "robust"), flag(per_draw, "per_draw")
+    settings = Settings(
+        divergence=divergence,
+        alpha=alpha,
+        approach=approach,
+        point_estimate=point_estimate,
+        robust=robust,
+        variance_transform=variance_transform,
+        interval=interval,
+        ci_prob=default_ci_prob() if ci_prob is None else ci_prob,
+        per_draw=per_draw,
+    )
     in_place = flag(extend_inferencedata, "extend_inferencedata")
     entropy = seed_entropy(random_seed)
 
     with single_threaded_blas():
         fit, reading, table = read_inputs(idata, X_new, model, X, var_name)
-        m = len(table.index)
-        responses = (
-            None if y_new is None else read_response(y_new, "y_new", table, allow_missing=True)
-        )
+        if y_new is not None:
+            y_new = read_response(y_new, "y_new", table, allow_missing=True)
         if table.lazy:
             from pymc_cpp import _lazy
-
-            reading.encode(_lazy.first_row(table))
         else:
-            per_draw_groups = per_draw * (1 + (approach == "drawwise"))
-            require_memory(
-                8 * m * (8 + per_draw_groups * fit.size),
-                f"The output for {m:,} new rows and {fit.size:,} draws",
-                "Pass per_draw=False for the summary alone, thin the draws, or pass X_new as a "
-                "Dask array.",
-            )
-            rows = reading.encode(table)
+            _require_output_memory(len(table.index), fit.size, settings)
+        rows = reading.encode(_lazy.first_row(table) if table.lazy else table)
 
-        with ProgressBar(m, progressbar) as bar:
-            prepared = prepare(reading, robust, variance_transform)
-            curve: dict[str, Any] = {}
-            if tuned:
-                alpha, curve = choose_alpha(prepared)
-                measure = resolve_divergence("dpd", alpha)
-            estimator = Estimator(prepared.form, bar.tick)
-            job = Job(
-                estimator=estimator,
-                ordinary=estimator if prepared.form is reading.form else Estimator(reading.form),
-                mixture=prepared.mixture,
-                ordinary_mixture=reading.mixture,
-                divergence=measure,
-                averaged=approach == "averaged",
-                median=median,
-                per_draw=per_draw,
-                scored=responses is not None,
-                interval=interval,
-                level=level,
-                entropy=entropy,
+        with ProgressBar(len(table.index), progressbar) as bar:
+            prepared = prepare(reading, settings.robust, settings.variance_transform)
+            settings.alpha, curve = (
+                choose_alpha(prepared) if settings.tuned else (settings.alpha, {})
             )
+            job = _plan(reading, prepared, settings, y_new is not None, entropy, bar.tick)
             if table.lazy:
-                outputs = _lazy.lazy_outputs(job, reading.encode, table, responses)
+                outputs = _lazy.lazy_outputs(job, reading.encode, table, y_new)
             else:
-                outputs = job.run(rows, responses, report=bar.begin_chunk)
-            diagnostics = _diagnostics(estimator, prepared.outlier)
+                outputs = job.run(rows, y_new, report=bar.begin_chunk)
+            diagnostics = _diagnostics(job.estimator, prepared.outlier)
 
     if not table.lazy:
-        _warn_if_unconverged(outputs["converged"])
-        if not robust:
-            _warn_if_isolated(outputs, diagnostics["leverage"], reading.labels)
-    if interval == "jackknife+":
-        _warn_if_unbounded(len(reading.labels), level)
-    settings = {
-        "var_name": reading.name,
-        "divergence": _describe(divergence),
-        "alpha": alpha,
-        "approach": approach,
-        "point_estimate": point_estimate,
-        "robust": int(robust),
-        "variance_transform": _describe(variance_transform),
-        "interval": _describe(interval),
-        "ci_prob": level,
-    }
+        _cautions.warn_if_unconverged(outputs["converged"])
+        if not settings.robust:
+            _cautions.warn_if_isolated(outputs, diagnostics["leverage"], reading.labels)
+    if settings.interval == "jackknife+":
+        _cautions.warn_if_unbounded(len(reading.labels), settings.ci_prob)
+
     groups = build_groups(
-        outputs if responses is None else outputs | {"y_new": responses},
+        outputs if y_new is None else outputs | {"y_new": y_new},
         diagnostics,
         name=reading.name,
         posterior=fit.posterior,
         new_labels=table.index,
         training_labels=reading.labels,
-        attrs=settings | prepared.attrs | reading.attrs | curve,
+        attrs=settings.attrs() | prepared.attrs | reading.attrs | curve,
     )
     return with_groups(idata, groups, in_place=in_place)
 
 
-def _describe(setting: Any) -> str:
-    """Name a setting in text, since netCDF holds neither None nor objects."""
-    if setting is None or isinstance(setting, str):
-        return setting or "none"
-    return str(getattr(setting, "__name__", type(setting).__name__))
+def _require_output_memory(m: int, draws: int, settings: Settings) -> None:
+    per_draw_groups = settings.per_draw * (1 + (settings.approach == "drawwise"))
+    require_memory(
+        8 * m * (8 + per_draw_groups * draws),
+        f"The output for {m:,} new rows and {draws:,} draws",
+        "Pass per_draw=False for the summary alone, thin the draws, or pass X_new as a Dask array.",
+    )
+
+
+def _plan(
+    reading: Reading,
+    prepared: Prepared,
+    settings: Settings,
+    scored: bool,
+    entropy: int,
+    tick: Callable[[float], None],
+) -> Job:
+    estimator = Estimator(prepared.form, tick)
+    return Job(
+        estimator=estimator,
+        ordinary=estimator if prepared.form is reading.form else Estimator(reading.form),
+        mixture=prepared.mixture,
+        ordinary_mixture=reading.mixture,
+        divergence=resolve_divergence(settings.divergence, settings.alpha),
+        averaged=settings.approach == "averaged",
+        median=settings.point_estimate == "median",
+        per_draw=settings.per_draw,
+        scored=scored,
+        interval=settings.interval,
+        level=settings.ci_prob,
+        entropy=entropy,
+    )
 
 
 def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
@@ -225,30 +213,3 @@ def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
         "weight": weights / max(weights.max(), 1.0),
         "outlier": outlier,
     }
-
-
-def _warn_if_unconverged(converged: Array) -> None:
-    if not converged.all():
-        warn(
-            f"The search for the minimum did not finish for {np.sum(~converged)} new row(s), "
-            "marked by converged=False in cpp_summary. Do not trust those predictions; try "
-            'divergence="bhattacharyya", which has a closed form.'
-        )
-
-
-def _warn_if_isolated(outputs: dict[str, Array], leverage: Array, labels: Any) -> None:
-    far = np.abs(outputs["prediction"] - outputs["plugin"]) > 2 * outputs["sd"]
-    if far.any() and leverage.max() > ISOLATED:
-        warn(
-            f"CPP is more than 2 sd from the plug-in for {far.sum()} new row(s). It discounts a "
-            "training row that alone informs a prediction, such as the only row of a category; "
-            f"row {labels[np.argmax(leverage)]} is one. Use plugin there, or pass robust=True."
-        )
-
-
-def _warn_if_unbounded(n: int, level: float) -> None:
-    if jackknife_rank(n, level) > n:
-        warn(
-            f"With {n} training rows, a jackknife+ interval of probability {level:g} is infinite. "
-            f'Lower ci_prob to at most {n}/{n + 1}, or pass interval="predictive".'
-        )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cpp._cautions import warn_of_limits, warn_of_outliers
 from pymc_cpp._containers import Container, read_groups
 from pymc_cpp._warnings import warn
 from pymc_cpp.core import robust as conformity
@@ -17,8 +18,6 @@ from pymc_cpp.core.tuning import ALPHAS, cross_validate
 from pymc_cpp.readers import orient, read_fit
 from pymc_cpp.readers.fit import Fit, Reading
 from pymc_cpp.readers.table import Table, read_table
-
-_NAMED_ROWS = 5
 
 
 def read_inputs(
@@ -63,44 +62,18 @@ def prepare(
             "method": "CPP on reweighted rows: an extension by pymc_cpp, not the paper's method",
             "refit_advised_for": ", ".join(found.distorted) or "none",
         }
-        _warn_of_limits(found)
+        warn_of_limits(found)
     else:
         found = conformity.screen(form)
         outlier = found.outlier & found.decisive
         if outlier.any() and form.weights is None:  # a Student-t fit expects outliers
-            _warn_of_outliers(reading, found)
+            warn_of_outliers(reading.labels, found)
     if transform is not None:
         form = transform_variance(form, transform)
     if robust:
         loo = condition(form.training(form.hyper.centre()), form.response, form.weights).loo
         mixture = conformity.fit_noise(loo.residual, loo.latent, loo.noise, outlier)
     return Prepared(form, mixture, outlier, attrs)
-
-
-def _warn_of_outliers(reading: Reading, found: conformity.Conformity) -> None:
-    flagged = np.flatnonzero(found.outlier)
-    worst = flagged[np.argsort(-np.abs(found.standardised[flagged]))][:_NAMED_ROWS]
-    warn(
-        f"{len(flagged)} of {len(found.weights)} training rows look like outliers; the worst are "
-        f"{', '.join(map(str, reading.labels[worst]))}. The paper's CPP follows outliers almost as "
-        "far as the posterior mean does. Pass robust=True to discount them; cpp_diagnostics has "
-        "all the flags."
-    )
-
-
-def _warn_of_limits(found: conformity.Conformity) -> None:
-    if not found.has_majority:
-        warn(
-            f"No clear majority of the training rows conforms: {found.outlier.sum()} of "
-            f"{len(found.weights)} are flagged, and the predictions follow the rest. The data may "
-            "mix two populations. Look at cpp_diagnostics, and model the mixture."
-        )
-    if found.distorted:
-        warn(
-            f"The outliers may have distorted the draws of {', '.join(found.distorted)}, which "
-            "robust=True corrects only approximately. For exact results, refit without the rows "
-            "flagged in cpp_diagnostics."
-        )
 
 
 def choose_alpha(prepared: Prepared) -> tuple[float, dict[str, Any]]:

@@ -45,6 +45,10 @@ def test_scores_and_interval_match_the_exact_student_t_predictive():
 def test_y_new_is_matched_by_label():
     fit, X_new, y_new = contaminated(30, 4, 0)
     X_new, labelled = pd.DataFrame(X_new, index=list("abcd")), pd.Series(y_new, index=list("abcd"))
+    unlabelled = {"X": X_new.to_numpy()}
+    assert table(fit, unlabelled, y_new=labelled).equals(table(fit, unlabelled, y_new=y_new))
+    numbered, shuffled = X_new.reset_index(drop=True), pd.Series(y_new)[::-1]
+    assert table(fit, numbered, y_new=shuffled).equals(table(fit, numbered, y_new=y_new))
     assert table(fit, X_new, y_new=labelled[::-1]).equals(table(fit, X_new, y_new=y_new))
 
 

@@ -118,20 +118,17 @@ def test_an_interrupt_stops_the_work_and_leaves_all_as_it_was(monkeypatch):
     assert threadpool_info()[: len(blas)] == blas
 
 
-def predictions(start):
-    return table(FIT, X_NEW[start:]).prediction.to_numpy()
-
-
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
 def test_concurrent_calls(kind):
-    expected = predictions(0)
+    expected = table(FIT, X_NEW).prediction
     if kind == "threads":
         pool = ThreadPoolExecutor(4)
     else:
-        pool = ProcessPoolExecutor(2, multiprocessing.get_context(kind))
+        pool = ProcessPoolExecutor(2 if kind == "fork" else 1, multiprocessing.get_context(kind))
     with pool:
-        for start, found in enumerate(pool.map(predictions, range(8))):
-            np.testing.assert_allclose(found, expected[start:], atol=1e-10)
+        results = pool.map(pymc_cpp.predict, [FIT] * 8, [X_NEW[start:] for start in range(8)])
+        for start, result in enumerate(results):
+            np.testing.assert_allclose(pymc_cpp.summary(result).prediction, expected[start:], atol=1e-10)
 
 
 def test_threads_share_a_pymc_model():

@@ -211,7 +211,7 @@ def test_a_misreading_is_caught_and_named(culprit, monkeypatch):
 
 def test_a_fit_of_another_model_is_refused():
     model, idata = zoo.fitted("slope_vector")
-    with pytest.raises(ValueError, match=r"no draws of the model's.*another model"):
+    with pytest.raises(ValueError, match=r"(no draws of|has shape).*another model"):
         pymc_cpp.predict(idata, NEW, model=zoo.CASES["centred_intercepts"].build(TRAIN))
     for rows in (TRAIN[::-1], TRAIN[3:]):
         with pytest.raises(ValueError, match=r"other values.*another model"):
@@ -273,6 +273,38 @@ def test_columns_are_never_guessed(name, X_new, message):
     model, idata = zoo.fitted(name)
     with pytest.raises(ValueError, match=message):
         pymc_cpp.predict(idata, X_new, model=model)
+
+
+def test_names_that_the_fit_cannot_check_get_a_warning():
+    model, idata = zoo.fitted("slope_vector")
+    expected = table(idata, zoo.XZ[N:], model=model).prediction.to_numpy()
+    with pytest.warns(pymc_cpp.CPPWarning, match="matched by position"):
+        np.testing.assert_allclose(table(idata, NEW[["x", "z"]], model=model).prediction, expected)
+    np.testing.assert_allclose(
+        table(idata, NEW, model=model, X=TRAIN[["z", "x"]]).prediction, expected
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_a_periodic_hsgp_hides_its_centring_too():
+    def build(wrap):
+        gp = pm.gp.HSGPPeriodic(m=4, cov_func=pm.gp.cov.Periodic(1, period=3, ls=1))
+        return unfitted(lambda: observe(TRAIN, gp.prior("f", wrap(zoo.x[:N, None] + 5))))
+
+    (named, idata), (plain, _) = build(lambda x: pm.Data("X", x)), build(np.asarray)
+    with pytest.raises(ValueError, match="centred its NumPy inputs"):
+        table(idata, [5.5], model=plain)
+    found = table(idata, [5.5], model=plain, X=x_train + 5).prediction
+    np.testing.assert_allclose(found, table(idata, [5.5], model=named).prediction)
+
+
+def test_names_outrank_the_positions_of_an_unnamed_x():
+    model, idata = zoo.fitted("scalar_slopes_and_precision")
+    expected = table(idata, NEW, model=model).prediction.to_numpy()
+    for X_new in ({"z": zoo.z[N:], "x": zoo.x[N:]}, zoo.XZ[N:]):
+        np.testing.assert_allclose(
+            table(idata, X_new, model=model, X=zoo.XZ[:N]).prediction, expected
+        )
 
 
 @pytest.mark.parametrize("name", ["hsgp", "hsgp_numpy"])

@@ -128,7 +128,7 @@ def main():
         calls = ours(work, idata), theirs(work, idata)
         error, _ = work.error(calls[0]()), calls[1]()
         assert error < 1e-6, error
-        plain, baseline = (seconds(call, 3 if name == "gp" else 7) for call in calls)
+        plain, baseline = (seconds(call, 2 if name == "gp" else 9) for call in calls)
         report(f"{name} (error {error:.0e})", plain, baseline)
         if name == "linear":
             linear_extras(work, idata, plain)

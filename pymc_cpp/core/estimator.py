@@ -226,7 +226,7 @@ class Estimator:
         mean, sd : ndarray of shape (n,)
             Of the leave-one-out predictive of a clean response, as a mixture over the draws.
         leverage : ndarray of shape (n,)
-            The weight of each response in its own fitted value.
+            The weight of each response in its own fitted value, were its row at full weight.
         """
         n = len(self.form.response)
         origin = self.posterior(self.nodes.order[0]).loo.residual
@@ -234,7 +234,8 @@ class Estimator:
         def moments(point: int) -> Array:
             loo = self._loo.get(point) or self.posterior(point).loo
             shift = loo.residual - origin
-            return np.stack([shift, loo.latent + loo.noise + shift**2, loo.leverage])
+            variance = loo.latent + loo.noise
+            return np.stack([shift, variance + shift**2, loo.latent / variance])
 
         def tolerance(values: Array) -> Array:
             return 1e-5 * np.stack([np.sqrt(values[1]), values[1], np.ones_like(values[1])])

@@ -134,7 +134,7 @@ def plot_curve(
     -------
     Axes
     """
-    as_line = option(kind, "kind", {"line": True, "points": False})
+    as_line = option(kind, "kind", ["line", "points"]) == "line"
     summary = select(with_column(result_group(result, "cpp_summary"), x_new, "x_new"), coords)
     name = summary.attrs["var_name"]
     if "lower" in summary and ci_prob in (None, summary.attrs["ci_prob"]):

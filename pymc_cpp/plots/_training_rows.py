@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cpp._containers import Container
 from pymc_cpp._groups import result_group
+from pymc_cpp.core.form import Array
 from pymc_cpp.plots._common import (
     CPP,
     DATA,
@@ -62,14 +63,28 @@ def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None)
             **ring,
         )
         axis.legend(fontsize="small")
-    for label, row in flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:_LABELS]].iterrows():
-        point = row["leverage"], row["z"]
-        axis.annotate(str(label), point, (6, 2), textcoords="offset points", fontsize="small")
     if rows["z"].abs().max() > 30:
         axis.set_yscale("symlog", linthresh=3)
     axis.margins(0.08)
     axis.set(xlabel="leverage", ylabel="leave-one-out residual / sd")
+    worst = flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:_LABELS]]
+    _label_points(axis, worst.index, worst[["leverage", "z"]].to_numpy())
     return axis
+
+
+def _label_points(axis: Any, labels: Any, points: Array) -> None:
+    """Label points in turn, leaving out any label that would cover an earlier one."""
+    axis.get_xlim(), axis.get_ylim()  # settles the limits, on which positions depend
+    taken: list[Any] = []
+    for label, point in zip(labels, points, strict=True):
+        for side, alignment in ((6, "left"), (-6, "right")):
+            style = {"textcoords": "offset points", "fontsize": "small", "ha": alignment}
+            text = axis.annotate(str(label), point, (side, 0), va="center", **style)
+            box = text.get_window_extent()
+            if not box.count_overlaps(taken):
+                taken.append(box)
+                break
+            text.remove()
 
 
 def plot_objective(objective: Objective, *, ax: Any = None) -> Any:

@@ -1,6 +1,6 @@
 """Decide which columns of ``X_new`` stand for which of a model's predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,11 @@ from pymc_cpp._warnings import warn
 from pymc_cpp.core.form import Array
 from pymc_cpp.readers.table import Column, Table
 
+_POSITION_WARNING = (
+    "X_new names its columns but the fit does not, so they are matched by position. Check their "
+    "order. To match by name, give the model coords or pass the training DataFrame as X=; to "
+    "silence this, pass an array."
+)
 SPLINE_WARNING = (
     "X_new has rows beyond the knots of {}, where predictions mean little. Refit with wider "
     "boundary knots, or drop those rows."
@@ -84,14 +89,9 @@ def _same(target: Array, candidates: Array) -> Array:
 
 
 def _derive(
-    target: Array, known: Array, new: Sequence[Column | Array], *, affine: bool
+    target: Array, known: Array, read: Callable[[int], Array], *, affine: bool
 ) -> Array | None:
-    """Continue one training column to the new rows, from the known column that it copies."""
-
-    def read(j: int) -> Array:
-        column = new[j]
-        return column.numbers() if isinstance(column, Column) else column
-
+    """Continue a training column from the `known` one that it copies; `read` gives new values."""
     options = [read(j) for j in _same(target, known)]
     if not options and affine and np.ptp(target) > 0:
         for j, column in enumerate(known.T):
@@ -126,19 +126,27 @@ def _from_training(predictors: Sequence[Predictor], new: Table, training: Table)
             known[:, j] = column.numbers()
         except ValueError:  # text or gaps: the model cannot hold this column
             continue
-    labels = training.labels()
-    if labels is not None and new.labels() is not None:
-        counterparts: list[Column] = _LabelledColumns(new, labels)  # type: ignore[assignment]
-    else:
-        counterparts = _select(new.columns(), None, len(own), "X")
+    labels = training.labels() if new.labels() else None
+    by_position = labels is None and any(_by_name(p, new) is None for p in predictors)
+    if by_position and new.labels() and len(own) == len(new.columns()) > 1:
+        warn(_POSITION_WARNING)
+
+    def counterpart(j: int) -> Array:
+        """Read the new values of a column of X; only the columns that are read must exist."""
+        if labels is None:
+            return _select(new.columns(), None, len(own), "X")[j].numbers()
+        return _select(new.columns(), [labels[j]], 1, "X")[0].numbers()
 
     result = []
     for predictor in predictors:
         values = predictor.values
-        if values.shape == known.shape and np.array_equal(values, known):
-            result.append(_numbers([counterparts[j] for j in range(len(own))]))
+        if labels is None and (columns := _by_name(predictor, new)) is not None:
+            result.append(_numbers(columns))  # names outrank positions
             continue
-        parts = [_derive(target, known, counterparts, affine=True) for target in values.T]
+        if values.shape == known.shape and np.array_equal(values, known):
+            result.append(np.column_stack([counterpart(j) for j in range(len(own))]))
+            continue
+        parts = [_derive(target, known, counterpart, affine=True) for target in values.T]
         for j, part in enumerate(parts):
             if part is None and np.ptp(values[:, j]) == 0 and values.shape[1] > 1:
                 parts[j] = np.full(len(new.index), values[0, j])
@@ -152,16 +160,6 @@ def _from_training(predictors: Sequence[Predictor], new: Table, training: Table)
                 "Add it to both X and X_new, or compute it inside the model from pm.Data."
             )
     return result
-
-
-class _LabelledColumns:
-    """The new table's columns in the training table's order; only those read must exist."""
-
-    def __init__(self, new: Table, labels: tuple[str, ...]) -> None:
-        self._columns, self._labels = new.columns(), labels
-
-    def __getitem__(self, j: int) -> Column:
-        return _select(self._columns, [self._labels[j]], 1, "X")[0]
 
 
 def _check_spline(training: Array, new: Array) -> None:
@@ -221,6 +219,8 @@ def _from_names(predictors: Sequence[Predictor], new: Table) -> list[Array]:
         if len(unmatched) > 1 or not positional or (new.keyed and lone.name is not None):
             raise ValueError(_unmatched_message(unmatched, new))
         found[id(lone)] = _select(spare, None, width, lone.describe())
+        if width > 1 and new.labels():
+            warn(_POSITION_WARNING)
 
     values = {key: _numbers(columns or []) for key, columns in found.items()}
     if len(sources) < len(predictors):
@@ -228,7 +228,9 @@ def _from_names(predictors: Sequence[Predictor], new: Table) -> list[Array]:
         fresh = list(np.hstack([values[id(source)] for source in sources]).T)
         for predictor in predictors:
             if id(predictor) not in values:
-                parts = [_derive(t, known, fresh, affine=False) for t in predictor.values.T]
+                parts = [
+                    _derive(t, known, fresh.__getitem__, affine=False) for t in predictor.values.T
+                ]
                 values[id(predictor)] = np.column_stack(parts)  # type: ignore[arg-type]
     return [values[id(predictor)] for predictor in predictors]
 

@@ -86,12 +86,15 @@ class Table:
     index : pandas.Index
     keyed : bool
         Whether the keys came from a dict, and so must name the model's variables.
+    labelled : bool
+        Whether the index came with the data.
     """
 
     argument: str
     blocks: dict[str | None, Block]
     index: pd.Index
     keyed: bool = False
+    labelled: bool = False
 
     @property
     def lazy(self) -> bool:
@@ -117,17 +120,15 @@ class Table:
 
     def labels(self) -> tuple[str, ...] | None:
         """Return the names of all columns, if they have any."""
+        if all(block.values.ndim == 2 and block.labels is None for block in self.blocks.values()):
+            return None
         return text_labels(c.position if c.label is None else c.label for c in self.columns())
-
-
-def _xarray_index(data: xr.DataArray) -> pd.Index | None:
-    return data.indexes.get(data.dims[0]) if data.ndim else None
 
 
 def _block(data: Any, argument: str) -> tuple[Block, pd.Index | None]:
     labels, index = None, None
     if isinstance(data, xr.DataArray):
-        index = _xarray_index(data)
+        index = data.indexes.get(data.dims[0]) if data.ndim else None
         labels = text_labels(data.indexes.get(data.dims[1])) if data.ndim == 2 else None
         values = data.data
     elif isinstance(data, pd.DataFrame):
@@ -180,7 +181,8 @@ def read_table(data: Any, argument: str) -> Table:
     if any(not index.equals(indexes[0]) for index in indexes):
         raise ValueError(f"The entries of {argument} have different row labels. Align them first.")
     index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values()))
-    return Table(argument, {key: block for key, (block, _) in read.items()}, index, keyed)
+    blocks = {key: block for key, (block, _) in read.items()}
+    return Table(argument, blocks, index, keyed, labelled=bool(indexes))
 
 
 def as_rows(table: Table, width: int, labels: Iterable[str]) -> Table:
@@ -213,11 +215,7 @@ def read_response(data: Any, argument: str, rows: Table, *, allow_missing: bool 
     if table.lazy:
         column = Column(column.label, 0, np.asarray(column.values), table)
     values = column.numbers(allow_missing=allow_missing)
-    has_labels = isinstance(data, pd.Series | pd.DataFrame) or (
-        isinstance(data, xr.DataArray) and _xarray_index(data) is not None
-    )
-    unlabelled_rows = list(rows.blocks) == [None] and isinstance(rows.index, pd.RangeIndex)
-    if not has_labels or table.index.equals(rows.index) or unlabelled_rows:
+    if not (table.labelled and rows.labelled) or table.index.equals(rows.index):
         return values
     if table.index.is_unique and (order := table.index.get_indexer(rows.index)).min() >= 0:
         return values[order]

@@ -52,7 +52,7 @@ class GraphReader:
 
     def _require_memory(self) -> None:
         fitted, factor, n = self._fitted, self._likelihood.factor, len(self._likelihood.observed)
-        p = sum(fitted.draws(name)[0].size for name in fitted.uses(factor.mean))
+        p = sum(fitted.draws(name)[0].size for name in fitted.needs(factor.mean))
         width = n + p if factor.dense else p
         require_memory(
             8 * (6 * n + 4 * p) * width,
@@ -131,16 +131,12 @@ class GraphReader:
         """Match a table to the model's row inputs, and check what it holds."""
         inputs = self.assembly.inputs
         self._check_keys(table)
-        if self._training is None and inputs.boxes:
-            behind = set(ancestors([shifted for shifted, _ in inputs.boxes]))
-            if any(
-                x.predictor.name is None and x.variable in behind for x in self._wanted.values()
-            ):
-                raise ValueError(
-                    "pm.gp.HSGP centred its NumPy inputs before they reached the model, so the "
-                    "model does not hold them. Pass the training inputs as X=, or put them in "
-                    "pm.Data and rebuild the model."
-                )
+        if self._training is None and inputs.maybe_centred and not self.assembly.has_kernel:
+            raise ValueError(
+                "An HSGP centred its NumPy inputs before they reached the model, so the model does "
+                "not hold them. Pass the training inputs as X=, or put them in pm.Data and rebuild "
+                "the model."
+            )
         predictors = [found.predictor for found in self._wanted.values()]
         found = match(predictors, table, self._training)
         rows = self.complete(dict(zip(self._wanted, found, strict=True)), len(table.index))

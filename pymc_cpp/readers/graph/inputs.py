@@ -68,6 +68,9 @@ class RowInputs:
         The row-wise expressions that index other variables, such as group numbers.
     boxes : list of tuple
         For each Hilbert-space basis, its shifted input and the half-width of its box.
+    maybe_centred : bool
+        Whether a sine or cosine takes a NumPy array that is centred on its midrange, as PyMC's
+        Hilbert-space GPs leave their inputs.
     """
 
     def __init__(self, fitted: FittedModel, outputs: Sequence[Variable], n: int) -> None:
@@ -97,7 +100,13 @@ class RowInputs:
             for x in node.inputs[1:]
             if x in row_wise and "int" in x.type.dtype and known[x].min() >= 0
         ]
-        self.boxes = [box for box in _boxes(nodes) if box[0] in row_wise]
+        waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
+        self.boxes = [box for box in _boxes(waves) if box[0] in row_wise]
+        behind = set(sources(waves))
+        self.maybe_centred = any(
+            found.variable in behind and found.predictor.name is None and _is_centred(found)
+            for found in self.inputs.values()
+        )
 
     def values(self, rows: Rows) -> Values:
         """Return the graph's inputs for encoded rows."""
@@ -122,6 +131,11 @@ def _row_input(fitted: FittedModel, leaf: Any, value: Array, n: int) -> RowInput
     return RowInput(leaf, axis, rows.shape[1:], Predictor(name, matrix, labels))
 
 
+def _is_centred(found: RowInput) -> bool:
+    low, high = found.predictor.values.min(axis=0), found.predictor.values.max(axis=0)
+    return bool(np.all(np.abs(low + high) < 1e-6 * (high - low)))
+
+
 def _applies(variable: Any, kinds: Any) -> list[Any]:
     """Return the operands of an element-wise operation of some kind, or nothing."""
     while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
@@ -130,12 +144,11 @@ def _applies(variable: Any, kinds: Any) -> list[Any]:
     return node.inputs if node and isinstance(getattr(node.op, "scalar_op", None), kinds) else []
 
 
-def _boxes(nodes: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
-    """Find ``sin(sqrt(eigenvalues) * (x + L))``, the basis of ``pm.gp.HSGP``."""
-    for node in nodes:
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Sin | ps.Cos):
-            product = _applies(node.inputs[0], ps.Mul)
-            if len(product) == 2 and _applies(product[0], ps.Sqrt):
-                terms = _applies(product[1], ps.Add)
-                if len(terms) == 2:
-                    yield product[1], terms[1]
+def _boxes(waves: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    """Find ``sqrt(eigenvalues) * (x + L)``, the argument of the basis of ``pm.gp.HSGP``."""
+    for argument in waves:
+        product = _applies(argument, ps.Mul)
+        if len(product) == 2 and _applies(product[0], ps.Sqrt):
+            terms = _applies(product[1], ps.Add)
+            if len(terms) == 2:
+                yield product[1], terms[1]
