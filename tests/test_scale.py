@@ -128,7 +128,9 @@ def test_concurrent_calls(kind):
     with pool:
         results = pool.map(pymc_cpp.predict, [FIT] * 8, [X_NEW[start:] for start in range(8)])
         for start, result in enumerate(results):
-            np.testing.assert_allclose(pymc_cpp.summary(result).prediction, expected[start:], atol=1e-10)
+            np.testing.assert_allclose(
+                pymc_cpp.summary(result).prediction, expected[start:], atol=1e-10
+            )
 
 
 def test_threads_share_a_pymc_model():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_cpp.core.form import Array, NewRows, Training
-from pymc_cpp.core.triangular import invert_lower, times_lower
+from pymc_cpp.core.triangular import times_lower, whiten_in_place
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.
 MIN_WEIGHT = 1e-60
@@ -191,17 +191,14 @@ class _KernelPosterior(Posterior):
     def __init__(self, training: Training, response: Array, weights: Array) -> None:
         assert training.kernel is not None
         noise = training.noise / weights
-        covariance = training.kernel.copy()
-        covariance[np.diag_indices_from(covariance)] += noise
-        try:
-            factor = np.linalg.cholesky(covariance)
-        except np.linalg.LinAlgError as error:
+        self._whiten = whiten = np.array(training.kernel, float, order="C")
+        whiten.flat[:: len(noise) + 1] += noise
+        if not whiten_in_place(whiten):
             raise ValueError(
                 "The covariance of the responses is not positive definite at one of the draws. "
                 "Give the Gaussian process some noise, or a larger jitter."
-            ) from error
-        log_determinant = 2 * np.log(np.diag(factor)).sum() - np.log(noise).sum()
-        self._whiten = whiten = invert_lower(factor)
+            )
+        log_determinant = -np.log(np.diag(whiten) ** 2 * noise).sum()
         self._design = whiten @ training.design
         centred = whiten @ (response - training.offset)
         fit = _LeastSquares(self._design, centred, training)

@@ -65,13 +65,15 @@ class Predictive:
             # Single precision is twice as fast, and ample for a standardised random number.
             normal = generator.standard_normal((STREAM_ROWS, draws), np.float32)[within]
             variance, values = self.variance[ours], out[ours]
-            if thresholds.size:
-                uniform = generator.random((STREAM_ROWS, draws))[within].ravel()
-                wide = np.flatnonzero(uniform > thresholds[0])
-                steps = extra[np.searchsorted(thresholds, uniform[wide])] - extra[0]
-                variance = variance + extra[0] * self.noise[ours] if extra[0] else variance.copy()
-                variance.ravel()[wide] += steps * self.noise[ours].ravel()[wide]
+            if thresholds.size and extra[0]:
+                variance = variance + extra[0] * self.noise[ours]
             np.sqrt(variance, out=values)
+            if thresholds.size:
+                uniform = generator.random((STREAM_ROWS, draws), np.float32)[within].ravel()
+                wide = np.flatnonzero(uniform > np.float32(thresholds[0]))
+                steps = extra[1:][np.searchsorted(thresholds[1:], uniform[wide])] - extra[0]
+                widened = variance.take(wide) + steps * self.noise[ours].take(wide)
+                values.put(wide, np.sqrt(widened))
             values *= normal
             values += self.centre[ours]
 

@@ -170,7 +170,7 @@ class Assembly:
                 self._noise[key] = self._bind_noise(self.observed_rows())
             noise = self._noise[key](values)
         kernel = moments.spread[seen][:, seen].copy()
-        kernel[np.diag_indices_from(kernel)] -= noise
+        kernel.flat[:: len(noise) + 1] -= noise
         prior = Prior(prior.root[:, self.kept], prior.target, prior.log_norm)
         return Training(moments.offset[seen], moments.design[seen], prior, noise, kernel)
 
