@@ -13,6 +13,8 @@ exclude_patterns = ["_build"]
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 html_show_copyright = False
 html_show_sourcelink = False
 html_theme_options = {"navigation_depth": 2, "secondary_sidebar_items": ["page-toc"]}

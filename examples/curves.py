@@ -13,6 +13,7 @@
 # 1985). We spoil four readings, as a faulty sensor might, and see whether predictions recover.
 
 # %%
+import logging
 import os
 
 import arviz as az
@@ -24,6 +25,7 @@ from scipy.interpolate import BSpline
 
 import pymc_cpp
 
+logging.getLogger("pymc").setLevel(logging.WARNING)
 # PYMC_CPP_QUICK=1 shortens the sampling, to check that the notebook runs.
 SAMPLING = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 if os.environ.get("PYMC_CPP_QUICK"):
@@ -77,5 +79,5 @@ _ = pymc_cpp.plots.plot_curve(result, grid, times)
 # ## What we learnt
 #
 # In both models the spoilt readings lift the plug-in out of the trough, and robust CPP flags them
-# and restores it. It also re-estimates the scales that the outliers had distorted, and warns when
-# one moves so far that a refit is advisable.
+# and restores it. It also flags two genuine readings: the real noise grows during the rebound, and
+# these models hold it constant. A flag means that a row does not fit, not that it is wrong.

@@ -1,6 +1,7 @@
 """A progress bar that appears only once a run turns out to be long."""
 
 import time
+from importlib.util import find_spec
 from typing import Any
 
 _PATIENCE_SECONDS = 1.0
@@ -27,9 +28,9 @@ class ProgressBar:
             from rich.console import Console
             from rich.progress import Progress
 
-            self._bar = Progress(
-                console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False
-            )
+            # In Jupyter, rich draws its bar with ipywidgets, and warns if that is missing.
+            console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
+            self._bar = Progress(console=console, redirect_stdout=False, redirect_stderr=False)
             self._bar.add_task("Predicting", total=self._total)
             self._bar.start()
         if self._bar is not None:

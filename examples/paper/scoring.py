@@ -43,7 +43,7 @@ def gains(X, y, X_test, y_test, seed, **options):
 
 def cells(means):
     """Format replicates' mean gains as the mean (standard error), and the share above 0."""
-    return [f"{v.mean():.4f} ({v.sem():.4f}), {np.mean(v > 0):.0%}" for _, v in means.items()]
+    return [f"{v.mean():z.4f} ({v.sem():.4f}), {np.mean(v > 0):.0%}" for _, v in means.items()]
 
 
 def markdown(title, header, rows):
