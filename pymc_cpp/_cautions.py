@@ -19,9 +19,9 @@ def warn_of_outliers(labels: Any, found: Conformity) -> None:
     worst = flagged[np.argsort(-np.abs(found.standardised[flagged]))][:_NAMED_ROWS]
     warn(
         f"{len(flagged)} of {len(found.weights)} training rows look like outliers; the worst are "
-        f"{', '.join(map(str, labels[worst]))}. The paper's CPP follows outliers almost as "
-        "far as the posterior mean does. Pass robust=True to discount them; cpp_diagnostics has "
-        "all the flags."
+        f"{', '.join(map(str, labels[worst]))}, as labelled in cpp_diagnostics. The paper's CPP "
+        "follows outliers almost as far as the posterior mean does. Pass robust=True to discount "
+        "them."
     )
 
 

@@ -76,8 +76,8 @@ def student_t():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=300, help="data sets in each scenario")
-    parser.add_argument("--refits", type=int, default=20, help="of which get a Student-t refit")
+    parser.add_argument("--sets", type=int, default=200, help="data sets in each scenario")
+    parser.add_argument("--refits", type=int, default=15, help="of which get a Student-t refit")
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")

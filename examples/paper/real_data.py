@@ -12,7 +12,7 @@ from scoring import COLUMNS, cells, gains, markdown
 
 TEST_ROWS = 20
 BODY_FAT_COLUMNS = [
-    "DEXfat",
+    "dexfat",
     "age",
     "waistcirc",
     "hipcirc",
@@ -61,12 +61,11 @@ def body_fat(path):
         frame = pd.read_csv(io.StringIO(text, newline=None), sep=separator, dtype=str).dropna(
             how="all"
         )
-        frame = (
-            frame.rename(columns=str.strip)[BODY_FAT_COLUMNS]
-            .replace(",", ".", regex=True)
-            .astype(float)
-        )
-    except (OSError, ValueError, KeyError) as error:
+        frame = frame.rename(columns=lambda name: name.strip().lower())
+        if missing := [name for name in BODY_FAT_COLUMNS if name not in frame]:
+            raise ValueError(f"its first line lacks the column name(s) {missing}")
+        frame = frame[BODY_FAT_COLUMNS].replace(",", ".", regex=True).astype(float)
+    except (OSError, ValueError) as error:
         raise ValueError(f"Cannot read {path}: {error}. {BODY_FAT_HELP}") from error
     outliers = [40.6, 60.7, 62.0]
     if (
