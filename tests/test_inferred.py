@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 import zoo
-from helpers import changed, flat, groups, sample, table, thinned
+from helpers import changed, flat, groups, regression, sample, table, thinned
 
 import pymc_cpp
 
@@ -111,3 +112,37 @@ def test_slopes_that_could_be_swapped_are_ambiguous():
     scalars = posterior.assign(a=posterior.beta[..., 0], b=posterior.beta[..., 1]).drop_vars("beta")
     with pytest.raises(ValueError, match=r"ambiguous.*model="):
         pymc_cpp.predict(changed(fit, posterior=scalars, constant_data=None), design, X=design)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "prior_cov", "scalars", "most_refusals"),
+    [
+        (100, 3, 100, False, 0),
+        (15, 5, 100, False, 0),
+        (10, 14, 1, False, 1),
+        (100, 3, 0.0025, False, 2),
+        (100, 2, 0.0025, True, 15),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP is more than 2 sd")
+def test_an_intercept_is_never_taken_for_sigma(n, p, prior_cov, scalars, most_refusals):
+    refusals = 0
+    for seed in range(15):
+        design, y, new, _ = regression(n, p, 3, seed)
+        fit = pymc_cpp.sample_conjugate(design, y, prior_cov=prior_cov, random_seed=seed)
+        posterior = groups(fit)["posterior"]
+        beta = posterior.beta.drop_vars("coef")
+        slopes = (
+            {f"b{j}": beta[..., j] for j in range(1, p + 1)} if scalars else {"b": beta[..., 1:]}
+        )
+        renamed = xr.Dataset({"a": beta[..., 0], "s": posterior.sigma, **slopes})
+        try:
+            found = table(
+                changed(fit, posterior=renamed, constant_data=None), new[:, 1:], X=design[:, 1:]
+            )
+        except ValueError:
+            refusals += 1
+            continue
+        means = flat(fit, "posterior", "beta") @ new.T
+        assert np.all(np.abs(found.plugin - means.mean(axis=0)) < 0.05 * means.std(axis=0))
+    assert refusals <= most_refusals

@@ -55,6 +55,16 @@ class Regression:
         """Return the residual sum of squares for coefficients of shape (..., s)."""
         return np.square(coefficients @ self.root[:, columns].T - self._target).sum(axis=-1)
 
+    def intercept_misfit(self, coefficients: Array, columns: Array, log_sigma: Array) -> float:
+        """Score the draws' mean residuals against a flat prior on the intercept, column 0."""
+        residual = coefficients @ self.root[:, columns].T - self._target
+        z = residual @ self.root[:, 0] / np.sqrt(self.n) / np.exp(log_sigma)
+        return _from_standard_normal(np.mean(z), np.std(z))
+
+
+def _from_standard_normal(mean: float, spread: float) -> float:
+    return float(0.5 * (mean**2 + spread**2 - 1) - np.log(spread + 1e-300))
+
 
 def _neighbours(
     choice: Choice, blocks: Sequence[Array], means: Mapping[str, Array]
@@ -109,12 +119,14 @@ def assign(
         best = min(better, key=better.__getitem__)
 
 
-def noise_misfit(log_sigma: Array, squares: Array, n: int) -> float:
+def noise_misfit(log_sigma: Array, squares: Array, n: int, p: int) -> float:
     """Score draws of log sigma against what the residuals imply; near 0 is a good fit.
 
-    Given the coefficients, ``squares / sigma**2`` is about chi-squared on n degrees of freedom.
+    Given the coefficients, ``squares / sigma**2`` is about chi-squared on n degrees of freedom,
+    or up to n + p under a prior that scales with sigma.
     The score is the divergence of its log from the Normal approximation to that law.
     """
     z = (np.log(squares / n + 1e-300) - 2 * log_sigma) * np.sqrt(n / 2)
     spread = np.std(z) if np.ptp(log_sigma) > 0 else 1.0
-    return float(0.5 * (np.mean(z) ** 2 + spread**2 - 1) - np.log(spread + 1e-300))
+    bias = np.mean(z) - np.clip(np.mean(z), 0, np.log1p(p / n) * np.sqrt(n / 2))
+    return _from_standard_normal(bias, spread)

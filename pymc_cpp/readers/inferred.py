@@ -16,6 +16,7 @@ from pymc_cpp.readers.table import Table
 
 _MEND = "Pass the model that was sampled as model=; a rebuilt one will do."
 _TRUSTED_DRAWS = 200
+_GOOD_MISFIT = 0.15
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,10 @@ class _Guess:
     """One account of the draws: matches of coefficients, best first, and the noise."""
 
     matches: list[Assignment]
-    noise_name: str
     formula: str
     log_sigma: Array
     misfit: float
+    vague_misfit: float  # with that of the intercept added, as if its prior were flat
 
 
 def _refuse(reason: str) -> ValueError:
@@ -101,12 +102,14 @@ def _guesses(
         matches = min(layouts, key=lambda found: (-len(found[0].columns), found[0].excess))
         if not matches[0].columns.any():
             continue
-        squares = regression.squares(_stack(variables, matches[0]), matches[0].columns)
+        beta, columns = _stack(variables, matches[0]), matches[0].columns
+        squares = regression.squares(beta, columns)
         for formula, to_log_sigma in SCALES.items():
-            if formula.startswith("exp") or draws.min() > 0:
-                log_sigma = to_log_sigma(draws)
-                misfit = noise_misfit(log_sigma, squares, regression.n)
-                yield _Guess(matches, name, formula.format(name), log_sigma, misfit)
+            if draws.min() > 0 or formula.startswith("exp"):
+                log_sigma = np.clip(to_log_sigma(draws), -100, 100)
+                misfit = noise_misfit(log_sigma, squares, regression.n, len(columns))
+                vague = misfit + regression.intercept_misfit(beta, columns, log_sigma)
+                yield _Guess(matches, formula.format(name), log_sigma, misfit, vague)
 
 
 def _check_fit(guess: _Guess, beta: Array, regression: Regression) -> None:
@@ -120,9 +123,32 @@ def _check_fit(guess: _Guess, beta: Array, regression: Regression) -> None:
         )
     # A prior can only narrow the posterior that the likelihood alone would give.
     deviations = (beta - beta.mean(axis=0)) @ regression.root[:, columns].T
-    widest = np.linalg.norm(deviations / np.sqrt(variance)[:, None], 2) ** 2 / len(beta)
+    widest = np.linalg.norm(deviations, 2) ** 2 / len(beta) / variance.mean()
     if widest > 1.25 * (1 + 3 * np.sqrt(beta.shape[1] / len(beta))) ** 2:
         raise _refuse(f"{list(guess.matches[0].names)} vary more than that likelihood allows")
+
+
+def _choose_noise(guesses: list[_Guess]) -> tuple[_Guess, _Guess | None]:
+    """Return the likeliest account, and a rival with another variable as sigma if one is near."""
+    # Where vague priors explain the draws fully, the intercept tells sigma from a look-alike.
+    vague = min(guess.vague_misfit for guess in guesses) < _GOOD_MISFIT / 2
+    ranked = sorted(guesses, key=lambda guess: guess.vague_misfit if vague else guess.misfit)
+    best = ranked[0]
+    for rival in ranked[1:]:
+        if np.array_equal(rival.log_sigma, best.log_sigma) or _is_function_of(
+            rival.log_sigma[:, None], best.log_sigma
+        ):
+            continue
+        if vague:
+            near = rival.vague_misfit < 2 * best.vague_misfit + 0.02
+        elif best.misfit < _GOOD_MISFIT and not best.formula.startswith("exp"):
+            near = rival.misfit < best.misfit + _GOOD_MISFIT and not rival.formula.startswith("exp")
+        else:  # a prior can spoil the true variable's fit, so another may win by chance
+            plain = not best.formula.endswith(")") and rival.misfit > 10 * best.misfit
+            near = not plain and not rival.formula.startswith("exp")
+        if near:
+            return best, rival
+    return best, None
 
 
 def _check_rivals(guess: _Guess, variables: dict[str, Array], regression: Regression) -> None:
@@ -188,14 +214,19 @@ def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Rea
     }
 
     regression = Regression(design, response)
-    guess = min(_guesses(fit, variables, regression, widths), key=lambda g: g.misfit, default=None)
-    if guess is None:
+    guesses = list(_guesses(fit, variables, regression, widths))
+    if not guesses:
         raise _refuse(
             f"no slopes for {sum(widths)} column(s) and a sigma are among {list(variables)}"
         )
+    guess, rival = _choose_noise(guesses)
     best = guess.matches[0]
     beta = _stack(variables, best)
     _check_fit(guess, beta, regression)
+    if rival is not None:
+        raise ValueError(
+            f"It is ambiguous whether sigma is {guess.formula} or {rival.formula}. {_MEND}"
+        )
     _check_rivals(guess, variables, regression)
     used = design[:, best.columns]
     _check_log_likelihood(fit, name, response - used @ beta[0], guess.log_sigma[0])
