@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile.mode import Mode
 
 import pymc_cpp
 
@@ -33,6 +34,19 @@ def container(datasets):
     if az.__version__.startswith("0."):
         return az.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)
+
+
+def unfitted(body):
+    """A model, with draws that have only the right shapes: enough for an error."""
+    with pm.Model() as model:
+        body()
+    rng = np.random.default_rng(0)
+    posterior = {}
+    for rv in model.free_RVs:
+        shape = rv.shape.eval(mode=Mode(linker="py", optimizer="fast_compile"))
+        dims = ["chain", "draw", *(f"{rv.name}_{i}" for i in range(len(shape)))]
+        posterior[rv.name] = dims, rng.uniform(0.5, 1, (1, 50, *shape))
+    return model, container({"posterior": xr.Dataset(posterior)})
 
 
 def changed(idata, **datasets):

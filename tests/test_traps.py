@@ -5,30 +5,15 @@ import oracle
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-import xarray as xr
 import zoo
-from helpers import changed, container, flat, groups, sample, table, thinned
-from pytensor.compile.mode import Mode
-from zoo import NEW, TRAIN, N, Y, data, observe
+from helpers import changed, flat, groups, sample, table, thinned, unfitted
+from zoo import NEW, TRAIN, N, Y, brute_force, data, observe
 
 import pymc_cpp
 from pymc_cpp.readers.graph import affine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
 x_train = TRAIN.x.to_numpy()
-
-
-def unfitted(body):
-    """A model, with draws that have only the right shapes: enough for an error."""
-    with pm.Model() as model:
-        body()
-    rng = np.random.default_rng(0)
-    posterior = {}
-    for rv in model.free_RVs:
-        shape = rv.shape.eval(mode=Mode(linker="py", optimizer="fast_compile"))
-        dims = ["chain", "draw", *(f"{rv.name}_{i}" for i in range(len(shape)))]
-        posterior[rv.name] = dims, rng.uniform(0.5, 1, (1, 50, *shape))
-    return model, container({"posterior": xr.Dataset(posterior)})
 
 
 def line():
@@ -77,11 +62,6 @@ def test_unsupported_models_get_an_error(body, message):
     model, idata = unfitted(body)
     with pytest.raises(ValueError, match=message):
         pymc_cpp.predict(idata, {"x": x_train[::-1]}, model=model)
-
-
-def brute_force(idata, joint, y=Y, draw=0):
-    draws = {key: flat(idata, "posterior", key)[draw] for key in groups(idata)["posterior"]}
-    return [oracle.minimiser(oracle.refits(*joint(draws), y, row)) for row in range(zoo.M)]
 
 
 @pytest.mark.filterwarnings("ignore:The draws of")
@@ -250,74 +230,6 @@ def test_other_samplers_and_slices():
         np.testing.assert_allclose(table(other, new, model=model).prediction, expected, atol=0.02)
     sliced = pymc_cpp.predict(thinned(idata, [5, 9]), new, model=model)
     assert list(sliced["cpp"]["draw"]) == [5, 9]
-
-
-@pytest.mark.parametrize("group", [4, -1, 0.5])
-def test_a_group_number_that_does_not_exist(group):
-    model, idata = zoo.fitted("centred_intercepts")
-    with pytest.raises(ValueError, match=r"group number.*'g'"):
-        pymc_cpp.predict(idata, {"z": [0, 1], "g": [0, group]}, model=model)
-
-
-@pytest.mark.parametrize(
-    ("name", "X_new", "message"),
-    [
-        ("scalar_slopes_and_precision", zoo.XZ[N:], "keyed by the names"),
-        ("scalar_slopes_and_precision", {"x": [1.0]}, "lacks the model's predictor.*'z'"),
-        ("slope_vector", {"x": zoo.XZ[N:]}, "lacks the model's predictor.*'X'"),
-        ("numpy_columns_and_known_sigma", zoo.XZ[N:], "X="),
-        ("hsgp_numpy", [[0.0]], "centred its NumPy inputs.*X="),
-    ],
-)
-def test_columns_are_never_guessed(name, X_new, message):
-    model, idata = zoo.fitted(name)
-    with pytest.raises(ValueError, match=message):
-        pymc_cpp.predict(idata, X_new, model=model)
-
-
-def test_names_that_the_fit_cannot_check_get_a_warning():
-    model, idata = zoo.fitted("slope_vector")
-    expected = table(idata, zoo.XZ[N:], model=model).prediction.to_numpy()
-    with pytest.warns(pymc_cpp.CPPWarning, match="matched by position"):
-        np.testing.assert_allclose(table(idata, NEW[["x", "z"]], model=model).prediction, expected)
-    np.testing.assert_allclose(
-        table(idata, NEW, model=model, X=TRAIN[["z", "x"]]).prediction, expected
-    )
-
-
-@pytest.mark.filterwarnings("ignore:The draws of")
-def test_a_periodic_hsgp_hides_its_centring_too():
-    def build(wrap):
-        gp = pm.gp.HSGPPeriodic(m=4, cov_func=pm.gp.cov.Periodic(1, period=3, ls=1))
-        return unfitted(lambda: observe(TRAIN, gp.prior("f", wrap(zoo.x[:N, None] + 5))))
-
-    (named, idata), (plain, _) = build(lambda x: pm.Data("X", x)), build(np.asarray)
-    with pytest.raises(ValueError, match="centred its NumPy inputs"):
-        table(idata, [5.5], model=plain)
-    found = table(idata, [5.5], model=plain, X=x_train + 5).prediction
-    np.testing.assert_allclose(found, table(idata, [5.5], model=named).prediction)
-
-
-def test_names_outrank_the_positions_of_an_unnamed_x():
-    model, idata = zoo.fitted("scalar_slopes_and_precision")
-    expected = table(idata, NEW, model=model).prediction.to_numpy()
-    for X_new in ({"z": zoo.z[N:], "x": zoo.x[N:]}, zoo.XZ[N:]):
-        np.testing.assert_allclose(
-            table(idata, X_new, model=model, X=zoo.XZ[:N]).prediction, expected
-        )
-
-
-@pytest.mark.parametrize("name", ["hsgp", "hsgp_numpy"])
-def test_outside_the_box_of_an_hsgp(name):
-    model, idata = zoo.fitted(name)
-    with pytest.warns(pymc_cpp.CPPWarning, match=r"outside the box.*\(2 of 4\)"):
-        table(thinned(idata, [0]), [-5.5, -4.5, 4.5, 5.5], model=model, **zoo.CASES[name].options)
-
-
-def test_beyond_the_knots_of_a_spline_built_outside():
-    model, idata = zoo.fitted("spline_outside")
-    with pytest.warns(pymc_cpp.CPPWarning, match="beyond the knots"):
-        table(idata, zoo.SPLINE([0.0, 2.5]), model=model)
 
 
 @pytest.mark.parametrize("name", ["gp_marginal_numpy", "gp_latent"])

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import oracle
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from helpers import sample
+from helpers import flat, groups, sample
 from scipy.interpolate import BSpline
 
 N, M, GROUPS = 36, 4, 4
@@ -62,6 +63,12 @@ def case(joint, new=NEW, **options):
 def fitted(name):
     model = CASES[name].build(TRAIN)
     return model, sample(model, target_accept=0.9)
+
+
+def brute_force(idata, joint, y=Y, draw=0):
+    """The minimisers for the new rows at one draw."""
+    draws = {key: flat(idata, "posterior", key)[draw] for key in groups(idata)["posterior"]}
+    return [oracle.minimiser(oracle.refits(*joint(draws), y, row)) for row in range(M)]
 
 
 def data(d, *names):

@@ -17,18 +17,18 @@ def read_fit(fit: Fit, model: Any, var_name: str | None, training: Table | None)
         return read_conjugate(fit, var_name, training)
     if model is None and pymc is not None:
         model = pymc.Model.get_context(error_if_none=False)
-    if model is None:
-        return read_inferred(fit, var_name, training)
     if bambi is not None and isinstance(model, bambi.Model):
         from pymc_cpp.readers.bambi import read_bambi
 
         return read_bambi(fit, model, var_name)
-    if pymc is None or not isinstance(model, pymc.Model):
+    if model is not None and (pymc is None or not isinstance(model, pymc.Model)):
         raise TypeError(
             f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was sampled."
         )
     if fit.posterior.attrs.get("modeling_interface") == "bambi":
         raise ValueError("idata comes from Bambi. Pass the bambi.Model itself as model=.")
+    if model is None:
+        return read_inferred(fit, var_name, training)
 
     from pymc_cpp.readers.graph import GraphReader
     from pymc_cpp.readers.graph.factors import read_likelihood

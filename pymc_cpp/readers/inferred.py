@@ -11,7 +11,7 @@ from pymc_cpp.core.recovery import draws_needed, with_recovered_prior
 from pymc_cpp.readers.assignment import SCALES, Assignment, Regression, assign, noise_misfit
 from pymc_cpp.readers.fit import Fit, Reading, choose_observed
 from pymc_cpp.readers.linear import linear_form
-from pymc_cpp.readers.matching import Predictor, match
+from pymc_cpp.readers.matching import Predictor, match, require_training_rows
 from pymc_cpp.readers.table import Table
 
 _MEND = "Pass the model that was sampled as model=; a rebuilt one will do."
@@ -40,11 +40,7 @@ def _refuse(reason: str) -> ValueError:
 def _predictors(fit: Fit, response: Array, training: Table | None) -> list[Predictor]:
     n = len(response)
     if training is not None:
-        if len(training.index) != n:
-            raise ValueError(
-                f"X has {len(training.index)} rows, but idata observed {n} responses. Pass the "
-                "training predictors, in their order."
-            )
+        require_training_rows(training, n)
         return [Predictor(None, training.matrix(), training.labels())]
     found = []
     for name, variable in fit.constants.data_vars.items():
@@ -195,8 +191,6 @@ def _unexplained(guess: _Guess, variables: dict[str, Array], beta: Array) -> lis
 
 def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
     """Infer the intercept, slopes, sigma and prior of a linear regression from its draws."""
-    if fit.posterior.attrs.get("modeling_interface") == "bambi":
-        raise ValueError("idata comes from Bambi. Pass the bambi.Model as model=.")
     name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
     response = fit.observed[name].to_numpy().astype(float)
     if response.ndim != 1 or not np.isfinite(response).all():

@@ -1,7 +1,9 @@
 """Decide which columns of ``X_new`` stand for which of a model's predictors."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +15,10 @@ _POSITION_WARNING = (
     "X_new names its columns but the fit does not, so they are matched by position. Check their "
     "order. To match by name, give the model coords or pass the training DataFrame as X=; to "
     "silence this, pass an array."
+)
+_FORM_WARNING = (
+    "X has no column names, and none of its columns equals the model's {!r}. That column of X_new "
+    "is taken to be like {}. To settle this, name the columns of X, or leave X out."
 )
 SPLINE_WARNING = (
     "X_new has rows beyond the knots of {}, where predictions mean little. Refit with wider "
@@ -112,54 +118,90 @@ def _derive(
     return options[0] if options else None
 
 
-def _from_training(predictors: Sequence[Predictor], new: Table, training: Table) -> list[Array]:
-    """Match by value: find each of the model's columns in the training table that was given."""
-    own = training.columns()
-    if len(training.index) != len(predictors[0].values):
+def require_training_rows(training: Table, n: int) -> None:
+    """Raise an error unless the table given as X has one row for each of n responses."""
+    if len(training.index) != n:
         raise ValueError(
-            f"X has {len(training.index)} rows, but the model was fitted to "
-            f"{len(predictors[0].values)}. Pass the training predictors, in their order."
+            f"X has {len(training.index)} rows, but the fit has {n}. Pass the training "
+            "predictors, in their order."
         )
+
+
+def _numeric_columns(training: Table) -> Array:
+    """Return the table as a matrix, with NaN in the columns that a model cannot hold."""
+    own = training.columns()
     known = np.full((len(training.index), len(own)), np.nan)
     for j, column in enumerate(own):
-        try:
+        with suppress(ValueError):  # text or gaps
             known[:, j] = column.numbers()
-        except ValueError:  # text or gaps: the model cannot hold this column
-            continue
-    labels = training.labels() if new.labels() else None
-    by_position = labels is None and any(_by_name(p, new) is None for p in predictors)
-    if by_position and new.labels() and len(own) == len(new.columns()) > 1:
+    return known
+
+
+def _named_beside_unnamed(
+    predictors: Sequence[Predictor], new: Table, known: Array
+) -> dict[int, Array]:
+    """Read, by their positions in the list, the predictors that X_new names and X does not.
+
+    The name chooses the new column, and X tells its shift and scale.
+    """
+    pairs = {
+        i: list(zip(predictor.values.T, columns, strict=True))
+        for i, predictor in enumerate(predictors)
+        if (columns := _by_name(predictor, new)) is not None
+    }
+    copies = {j: c for group in pairs.values() for target, c in group for j in _same(target, known)}
+
+    def read(target: Array, column: Column) -> Array:
+        if _same(target, known).size or np.ptp(target) == 0:
+            return column.numbers()
+        found = _derive(target, known, lambda j: copies.get(j, column).numbers(), affine=True)
+        if found is None or not np.allclose(found, column.numbers()):
+            form = "the model's" if found is None else "X's, and shifted or scaled as in training"
+            warn(_FORM_WARNING.format(column.label, form))
+        return column.numbers() if found is None else found
+
+    return {i: np.column_stack([read(*pair) for pair in group]) for i, group in pairs.items()}
+
+
+def _from_training(predictors: Sequence[Predictor], new: Table, training: Table) -> list[Array]:
+    """Match by value: find each of the model's columns in the training table that was given."""
+    require_training_rows(training, len(predictors[0].values))
+    known = _numeric_columns(training)
+    width, labels = known.shape[1], training.labels() if new.labels() else None
+    named = {} if labels else _named_beside_unnamed(predictors, new, known)
+    numeric = set(compress(labels or (), np.isfinite(known[0])))
+    by_position = labels is None and len(named) < len(predictors)
+    if by_position and new.labels() and width == len(new.columns()) > 1:
         warn(_POSITION_WARNING)
 
     def counterpart(j: int) -> Array:
         """Read the new values of a column of X; only the columns that are read must exist."""
         if labels is None:
-            return _select(new.columns(), None, len(own), "X")[j].numbers()
+            return _select(new.columns(), None, width, "X")[j].numbers()
         return _select(new.columns(), [labels[j]], 1, "X")[0].numbers()
 
-    result = []
-    for predictor in predictors:
+    def by_value(predictor: Predictor) -> Array:
         values = predictor.values
-        if labels is None and (columns := _by_name(predictor, new)) is not None:
-            result.append(_numbers(columns))  # names outrank positions
-            continue
         if values.shape == known.shape and np.array_equal(values, known):
-            result.append(np.column_stack([counterpart(j) for j in range(len(own))]))
-            continue
+            return np.column_stack([counterpart(j) for j in range(width)])
         parts = [_derive(target, known, counterpart, affine=True) for target in values.T]
         for j, part in enumerate(parts):
             if part is None and np.ptp(values[:, j]) == 0 and values.shape[1] > 1:
                 parts[j] = np.full(len(new.index), values[0, j])
-        if all(part is not None for part in parts):
-            result.append(np.column_stack(parts))  # type: ignore[arg-type]
-        elif (columns := _by_name(predictor, new)) is not None:
-            result.append(_numbers(columns))
-        else:
+        missing = [j for j, part in enumerate(parts) if part is None]
+        columns = _by_name(predictor, new) if missing else []
+        # A name that X has too, but for other numbers, hides a transform that cannot be repeated.
+        if columns is None or any(columns[j].label in numeric for j in missing):
             raise ValueError(
-                f"The model uses {predictor.describe()}, which is not among the columns of X. "
-                "Add it to both X and X_new, or compute it inside the model from pm.Data."
+                f"The model uses {predictor.describe()}, which is not among the columns of X, "
+                "even shifted or scaled. Put the values that the model has in both X and X_new, "
+                "or compute them inside the model from pm.Data."
             )
-    return result
+        for j in missing:
+            parts[j] = columns[j].numbers()
+        return np.column_stack(parts)  # type: ignore[arg-type]
+
+    return [named[i] if i in named else by_value(p) for i, p in enumerate(predictors)]
 
 
 def _check_spline(training: Array, new: Array) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from pymc_cpp._warnings import warn
 from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows
@@ -131,7 +130,7 @@ class GraphReader:
         """Match a table to the model's row inputs, and check what it holds."""
         inputs = self.assembly.inputs
         self._check_keys(table)
-        if self._training is None and inputs.maybe_centred and not self.assembly.has_kernel:
+        if self._training is None and inputs.maybe_centred:
             raise ValueError(
                 "An HSGP centred its NumPy inputs before they reached the model, so the model does "
                 "not hold them. Pass the training inputs as X=, or put them in pm.Data and rebuild "
@@ -152,22 +151,22 @@ class GraphReader:
         }
 
     def _check_keys(self, table: Table) -> None:
-        """Refuse new values for data that the fit depends on, but not row by row."""
-        fitted, factor = self._fitted, self._likelihood.factor
-        if not table.keyed:
-            return
-        for variable in ancestors([factor.mean, factor.scale]):
-            name, value = variable.name, fitted.data.get(variable)
-            if name not in table.blocks or name in self._wanted or value is None:
+        """Object to new values for data that the fit depends on, but not row by row."""
+        for name, value in self._fitted.data_behind(self._likelihood.rv).items():
+            if name not in table.blocks or len(self._likelihood.observed) in np.shape(value):
                 continue
-            per_row = len(self._likelihood.observed) in np.shape(value)
-            if not per_row and not np.array_equal(
-                np.ravel(table.blocks[name].values), value.ravel()
-            ):
-                raise ValueError(
-                    f"X_new sets {name!r}, which does not have one entry for each training row, so "
-                    "new values would change the fitted model. Leave it out of X_new."
-                )
+            given = np.ravel(table.blocks[name].values)
+            if np.array_equal(given, np.ravel(value)):
+                continue
+            reason = (
+                f"X_new sets {name!r}, which does not have one entry for each training row, so new "
+                "values would change the fitted model."
+            )
+            if table.keyed:
+                raise ValueError(f"{reason} Leave it out of X_new.")
+            # A table may repeat a group's value in each of its rows.
+            if not np.isin(given, value).all():
+                warn(f"{reason} The column is ignored; drop it to silence this.")
 
     def _check_indices(self, rows: Rows) -> None:
         inputs = self.assembly.inputs

@@ -88,6 +88,15 @@ class FittedModel:
         found = set(ancestors(rv.owner.inputs, blockers=self.model.basic_RVs))
         return {name for name, other in self.free.items() if other in found}
 
+    def data_behind(self, rv: Variable) -> dict[str, Any]:
+        """Return, by name, the fitted values of the data in a variable's law and in its priors."""
+        lengths = set(self.model.dim_lengths.values())
+        return {
+            x.name: self.data[x] if x in self.data else self._fitted_value(x)
+            for x in ancestors([rv])
+            if isinstance(x, SharedVariable) and x.name and x not in lengths
+        }
+
     def draws(self, name: str) -> Array:
         """Return a free variable's draws, of shape (T, ...)."""
         if name not in self._draws:

@@ -69,8 +69,8 @@ class RowInputs:
     boxes : list of tuple
         For each Hilbert-space basis, its shifted input and the half-width of its box.
     maybe_centred : bool
-        Whether a sine or cosine takes a NumPy array that is centred on its midrange, as PyMC's
-        Hilbert-space GPs leave their inputs.
+        Whether a NumPy array sets the phase of a sine or cosine, and is centred on its midrange, as
+        PyMC's Hilbert-space GPs leave their inputs.
     """
 
     def __init__(self, fitted: FittedModel, outputs: Sequence[Variable], n: int) -> None:
@@ -102,9 +102,8 @@ class RowInputs:
         ]
         waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
         self.boxes = [box for box in _boxes(waves) if box[0] in row_wise]
-        behind = set(sources(waves))
         self.maybe_centred = any(
-            found.variable in behind and found.predictor.name is None and _is_centred(found)
+            _is_centred(found) and _has_phase(fitted, waves, found.variable)
             for found in self.inputs.values()
         )
 
@@ -133,7 +132,18 @@ def _row_input(fitted: FittedModel, leaf: Any, value: Array, n: int) -> RowInput
 
 def _is_centred(found: RowInput) -> bool:
     low, high = found.predictor.values.min(axis=0), found.predictor.values.max(axis=0)
-    return bool(np.all(np.abs(low + high) < 1e-6 * (high - low)))
+    # Single precision rounds the centre by a share of its own size, which may dwarf the range.
+    slack = 1e-2 if found.variable.type.dtype == "float32" else 1e-6
+    return found.predictor.name is None and bool(np.all(np.abs(low + high) < slack * (high - low)))
+
+
+def _has_phase(fitted: FittedModel, waves: Sequence[Any], leaf: Any) -> bool:
+    """Tell whether shifting an input moves a wave. A periodic kernel sees only differences."""
+    waves = [wave for wave in waves if leaf in sources([wave])]
+    program, values = Program(waves), fitted.data | fitted.point(fitted.needs(*waves), 0)
+    own = Program([leaf])(values)[0]
+    pairs = zip(program(values), program(values | {leaf: own + np.ptp(own) / 2}), strict=True)
+    return any(np.abs(moved - wave).max() > 1e-4 * np.abs(wave).max() for wave, moved in pairs)
 
 
 def _applies(variable: Any, kinds: Any) -> list[Any]:
