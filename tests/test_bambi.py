@@ -3,6 +3,7 @@
 from functools import cache
 
 import bambi as bmb
+import bambi_joint
 import numpy as np
 import oracle
 import pandas as pd
@@ -80,20 +81,22 @@ def test_seen_and_unseen_groups_match_brute_force(noncentered):
     sd = pymc_cpp.summary(result).sd
     assert sd[1] == pytest.approx(sd[2])
     assert sd[1] > 1.2 * sd[0]
+    assert_matches_brute_force("groups", model, idata, new, result)
 
+
+@pytest.mark.parametrize("name", list(FORMULAS)[1:])
+@pytest.mark.filterwarnings("ignore:.*look like outliers")
+def test_other_terms_match_brute_force(name):
+    model, idata = fitted(name)
+    assert_matches_brute_force(name, model, idata, NEW, pymc_cpp.predict(idata, NEW, model=model))
+
+
+def assert_matches_brute_force(name, model, idata, new, result):
     rows = pd.concat([COMPLETE, new])
-    x, same = rows.x.to_numpy(), rows.g.to_numpy()[:, None] == rows.g.to_numpy()
-    centred = x - COMPLETE.x.mean()
-    intercept, slope = (
-        [float(v.eval()) for v in rv.owner.op.dist_params(rv.owner)]
-        for rv in (model.backend.model["Intercept"], model.backend.model["x"])
-    )
     for draw in (0, 333, 777):
-        s, t0, t1 = (flat(idata, "posterior", v)[draw] for v in ("sigma", "1|g_sigma", "x|g_sigma"))
-        cov = intercept[1] ** 2 + slope[1] ** 2 * np.outer(centred, centred)
-        cov += same * (t0**2 + t1**2 * np.outer(x, x)) + s**2 * np.eye(len(x))
-        mean = intercept[0] + slope[0] * centred
-        refits = (oracle.refits(mean, cov, COMPLETE.y.to_numpy(), row) for row in range(4))
+        hyper = {key: flat(idata, "posterior", key)[draw] for key in groups(idata)["posterior"]}
+        mean, cov = bambi_joint.JOINTS[name](model, rows, len(COMPLETE), hyper)
+        refits = (oracle.refits(mean, cov, COMPLETE.y.to_numpy(), row) for row in range(len(new)))
         expected = [oracle.minimiser(t) for t in refits]
         np.testing.assert_allclose(flat(result, "cpp", "y")[draw], expected, rtol=0, atol=1e-6)
 
