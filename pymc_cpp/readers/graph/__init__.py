@@ -214,11 +214,9 @@ def _assemble(fitted: FittedModel, likelihood: Likelihood, roles: Roles) -> Asse
         assembly = Assembly(fitted, likelihood, roles, local)
         hyper = assembly.hyper.hyperparameters().draws
         draws = hyper[checks.check_draws(len(hyper))]
-        for assembly.resizable in (True, False):
+        for route in assembly.routes:
+            assembly.route = route
             if checks.extends_to_new_rows(assembly, draws[:2]):
-                if assembly.has_kernel:
-                    noise = assembly.training(draws[0]).noise
-                    assembly.uniform_noise = bool(np.ptp(noise) <= 1e-7 * noise.max())
                 return assembly
     checks.check_density(fitted, likelihood, roles, assembly, hyper)
     raise ValueError(

@@ -1,15 +1,15 @@
 """Evaluate a model's graph on training rows and on new rows, giving the core's arrays."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from pymc_cpp.core.form import Array, NewRows, Prior, Rows, Training, count_rows, take_rows
 from pymc_cpp.readers.graph.affine import Coefficients, integrate_out
+from pymc_cpp.readers.graph.entries import KernelEntries, split_variance
 from pymc_cpp.readers.graph.factors import Factor, Likelihood
 from pymc_cpp.readers.graph.fitted import FittedModel
 from pymc_cpp.readers.graph.hyper import HyperLayout
@@ -17,7 +17,7 @@ from pymc_cpp.readers.graph.inputs import RowInputs
 from pymc_cpp.readers.graph.program import Program, Values
 from pymc_cpp.readers.graph.roles import Roles
 
-_PAIRED_ROWS = 64
+_LEAST_STACK = 128
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,12 @@ class Assembly:
 
     Attributes
     ----------
-    resizable : bool
-        False for a graph that has its number of rows built in. New rows then pass through it in
-        batches of that size.
-    uniform_noise : bool
-        Whether one row tells the noise of all, in a model with a kernel.
+    route : str
+        How rows pass through the graph, one of `routes`. "entries" computes only the needed
+        entries of a kernel. "whole" computes all that the graph does. "padded" does so in batches
+        of n, for a graph that has its number of rows built in.
+    routes : list of str
+        The routes worth trying, fastest first.
     """
 
     def __init__(
@@ -62,7 +63,6 @@ class Assembly:
         self.hyper = HyperLayout(fitted, roles)
         self.coefficients = coefficients = Coefficients(fitted, roles.coefficients)
         self.has_kernel = likelihood.factor.dense or bool(local)
-        self.resizable, self.uniform_noise = True, False
         self._dense, self._observed = likelihood.factor.dense, likelihood.observed
         self._n = len(self._observed)
         self._local = [factor for factor in roles.factors if factor.name in local]
@@ -78,11 +78,28 @@ class Assembly:
         self._rows = Program(outputs, self.inputs.frozen)
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = fitted.point(roles.hyper, 0) if self.has_kernel else None
-        self._own = self._rows.bind(self._fixed | self.inputs.frozen, self._example)
         shared = [x for factor in self._shared for x in coefficients.residual(factor)]
         self._priors = Program(shared).bind(self._fixed)
-        self._noise: dict[tuple[bool, bool], Callable[[Values], Array]] = {}
-        self._by_product: dict[bytes, tuple[Moments, Array]] = {}
+        self._margins: dict[str, Callable[[Values], NewRows]] = {}
+        self.routes = ["whole", "padded"]
+        # Local coefficients are integrated out of all rows at once, so they allow no short cut.
+        if self._dense and not local and outputs[1].ndim == 2:
+            self._entries = KernelEntries(outputs[0], outputs[1], coefficients, self.inputs.frozen)
+            self.routes.insert(0, "entries")
+        self.route = self.routes[0]
+
+    @cached_property
+    def _own(self) -> Program:
+        return self._rows.bind(self._fixed | self.inputs.frozen, self._example)
+
+    @cached_property
+    def _own_entries(self) -> Callable[[Values], NewRows]:
+        """The training rows' covariance with their copies is the kernel without the noise."""
+        own, rows = self.inputs.training, np.arange(self._n)
+        copies = rows + self._n
+        return self._entries.bind(
+            self._values(_join(own, own)), self._example, rows, copies, copies
+        )
 
     def _whiten(self, factors: list[Factor], values: list[Array]) -> dict[str, Prior]:
         return {
@@ -106,7 +123,11 @@ class Assembly:
 
     def raw_training(self, hyper: Array) -> tuple[Moments, dict[str, Prior]]:
         """Apply `raw` to the training rows, those without a response included."""
-        return self.raw(self._own, self.hyper.values(hyper), self._n)
+        values = self.hyper.values(hyper)
+        if self.route != "entries":
+            return self.raw(self._own, values, self._n)
+        own = self._own_entries(values)
+        return Moments(own.offset, own.design, own.cross + np.diag(own.noise)), {}
 
     def _moments(self, program: Program, values: Values, size: int) -> Moments:
         moments, local = self.raw(program, values, size)
@@ -120,55 +141,60 @@ class Assembly:
             covariance = covariance + loadings @ loadings.T
         return Moments(offset, design[:, self.kept], covariance)
 
+    @property
+    def _resizable(self) -> bool:
+        return self.route != "padded"
+
     def _padded(self, rows: Rows) -> Rows:
-        return rows if self.resizable else take_rows(rows, np.arange(self._n) % count_rows(rows))
+        return rows if self._resizable else take_rows(rows, np.arange(self._n) % count_rows(rows))
+
+    def _values(self, rows: Rows) -> Values:
+        return self._fixed | self.inputs.values(rows)
 
     def _bind(self, rows: Rows) -> Callable[[Values], Moments]:
         """Prepare to evaluate some rows together; padding rows may follow them in the result."""
         rows = self._padded(rows)
-        program = self._rows.bind(self._fixed | self.inputs.values(rows), self._example)
+        program = self._rows.bind(self._values(rows), self._example)
         return lambda values: self._moments(program, values, count_rows(rows))
 
     def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
         """Evaluate data-only expressions on batches of rows."""
         program = Program(expressions, self.inputs.frozen)
-        for piece in _pieces(rows, 10_000 if self.resizable else self._n):
-            yield program(self._fixed | self.inputs.values(self._padded(piece)))
+        for piece in _pieces(rows, 10_000 if self._resizable else self._n):
+            yield program(self._values(self._padded(piece)))
 
-    def _bind_noise(self, rows: Rows) -> Callable[[Values], Array]:
-        """A kernel's noise is the variance that a row does not share with a copy of itself."""
-        total = count_rows(rows)
-        rows = take_rows(rows, slice(1)) if self.uniform_noise else rows
-        pieces = _pieces(rows, _PAIRED_ROWS if self.resizable else self._n // 2)
-        bound = [(count_rows(piece), self._bind(_join(piece, piece))) for piece in pieces]
+    def _bind_margins(self, rows: Rows) -> Callable[[Values], NewRows]:
+        """Prepare all but the cross covariance, by stacking rows on copies of themselves."""
+        size = _LEAST_STACK // 2 if self._resizable else self._n // 2
+        bound = [(count_rows(x), self._bind(_join(x, x))) for x in _pieces(rows, size)]
 
-        def noise(values: Values) -> Array:
+        def margins(values: Values) -> NewRows:
             parts = []
-            for size, moments in bound:
-                covariance = moments(values).spread
-                parts.append(
-                    _unshared(np.diag(covariance)[:size], np.diag(covariance, size)[:size])
-                )
-            return np.broadcast_to(np.concatenate(parts), total)
+            for m, moments in bound:
+                found = moments(values)
+                variances = split_variance(np.diag(found.spread)[:m], np.diag(found.spread, m)[:m])
+                parts.append(NewRows(found.offset[:m], found.design[:m], *variances))
+            return _concatenate(parts)
 
-        return noise
+        return margins
 
     def training(self, hyper: Array) -> Training:
         """Return the model of the observed training rows."""
         values = self.hyper.values(hyper)
-        moments, noise = self._by_product.pop(hyper.tobytes(), (None, None))
-        if moments is None:
-            moments = self._moments(self._own, values, self._n)
         nothing = Prior(np.empty((0, self.coefficients.size)), np.empty(0))
         prior = reduce(Prior.times, self.priors(hyper).values(), nothing)
         seen: Any = slice(None) if self._observed.all() else self._observed
+        if self.route == "entries":
+            own = self._own_entries(values)
+            assert own.cross is not None
+            kernel = own.cross[seen][:, seen]
+            return Training(own.offset[seen], own.design[seen], prior, own.noise[seen], kernel)
+        moments = self._moments(self._own, values, self._n)
         if not self.has_kernel:
             return Training(moments.offset[seen], moments.design[seen], prior, moments.spread[seen])
-        if noise is None:
-            key = self.resizable, self.uniform_noise
-            if key not in self._noise:
-                self._noise[key] = self._bind_noise(self.observed_rows())
-            noise = self._noise[key](values)
+        if self.route not in self._margins:
+            self._margins[self.route] = self._bind_margins(self.observed_rows())
+        noise = self._margins[self.route](values).noise
         kernel = moments.spread[seen][:, seen].copy()
         kernel.flat[:: len(noise) + 1] -= noise
         prior = Prior(prior.root[:, self.kept], prior.target, prior.log_norm)
@@ -180,61 +206,52 @@ class Assembly:
 
     def new_rows(self, rows: Rows) -> Callable[[Array], NewRows]:
         """Prepare to evaluate new rows at any hyperparameters."""
-        return self._new_with_kernel(rows) if self.has_kernel else self._new_with_basis(rows)
-
-    def _new_with_basis(self, rows: Rows) -> Callable[[Array], NewRows]:
-        m = count_rows(rows)
-        bound = [self._bind(piece) for piece in _pieces(rows, m if self.resizable else self._n)]
-
-        def at(hyper: Array) -> NewRows:
-            values = self.hyper.values(hyper)
-            parts = [(x.offset, x.design, x.spread) for x in (moments(values) for moments in bound)]
-            return NewRows(*(_stack(part)[:m] for part in zip(*parts, strict=True)))
-
-        return at
-
-    def _new_with_kernel(self, rows: Rows) -> Callable[[Array], NewRows]:
-        """Stack new rows under training rows, and read the cross covariance off the result."""
-        n = self._n
-        old_size, new_size = (n, max(n, 128)) if self.resizable else (n - n // 2, n // 2)
-        old = _pieces(self.observed_rows(), old_size)
-        # Usually one evaluation gives all: a last row that repeats the first shows the noise.
-        whole = self.resizable and self.uniform_noise and self._observed.all()
-        tail = take_rows(old[0], slice(int(whole)))
-        bound = [
-            [(count_rows(a), count_rows(b), self._bind(_join(a, b, tail))) for a in old]
-            for b in _pieces(rows, new_size)
-        ]
-        find_noise = None if whole else self._bind_noise(rows)
+        if not self.has_kernel:
+            size, bind = count_rows(rows), self._bind_basis
+        else:
+            size = max(self._n, _LEAST_STACK)
+            bind = self._bind_entries if self.route == "entries" else self._bind_stacks
+        if not self._resizable:
+            size = self._n // 2 if self.has_kernel else self._n
+        bound = [bind(piece) for piece in _pieces(rows, size)]
 
         def at(hyper: Array) -> NewRows:
             values = self.hyper.values(hyper)
-            parts = []
-            for stacks in bound:
-                cross = []
-                for above, below, evaluate in stacks:
-                    moments, new = evaluate(values), slice(above, above + below)
-                    cross.append(moments.spread[new, :above].T)
-                total = np.diag(moments.spread)[new].copy()
-                parts.append((moments.offset[new], moments.design[new], total, _stack(cross).T))
-            offset, design, total, covariance = map(_stack, zip(*parts, strict=True))
-            if find_noise is not None:
-                noise = find_noise(values)
-            else:
-                noise = np.full(len(total), _unshared(moments.spread[0, 0], moments.spread[0, -1]))
-                # The caller asks next for the training rows, which are the top of the stack.
-                top = Moments(moments.offset[:n], moments.design[:n], moments.spread[:n, :n])
-                if len(self._by_product) > 2 * (os.cpu_count() or 1):
-                    self._by_product.clear()
-                self._by_product[hyper.tobytes()] = top, np.full(n, noise[0])
-            return NewRows(offset, design, noise, total - noise, covariance)
+            return _concatenate([describe(values) for describe in bound])
 
         return at
 
+    def _bind_basis(self, rows: Rows) -> Callable[[Values], NewRows]:
+        m, moments = count_rows(rows), self._bind(rows)
 
-def _unshared(variance: Array, covariance: Array) -> Array:
-    return np.maximum(variance - covariance, 1e-14 * variance)
+        def describe(values: Values) -> NewRows:
+            found = moments(values)
+            return NewRows(found.offset[:m], found.design[:m], found.spread[:m])
+
+        return describe
+
+    def _bind_entries(self, rows: Rows) -> Callable[[Values], NewRows]:
+        old = self.observed_rows()
+        m, n = count_rows(rows), count_rows(old)
+        positions = np.split(np.arange(2 * m + n), [m, 2 * m])
+        return self._entries.bind(self._values(_join(rows, rows, old)), self._example, *positions)
+
+    def _bind_stacks(self, rows: Rows) -> Callable[[Values], NewRows]:
+        """Stack new rows on training rows, and read the cross covariance off the result."""
+        m, margins = count_rows(rows), self._bind_margins(rows)
+        old = _pieces(self.observed_rows(), self._n if self._resizable else self._n - m)
+        stacks = [(m + count_rows(piece), self._bind(_join(rows, piece))) for piece in old]
+
+        def describe(values: Values) -> NewRows:
+            cross = np.hstack([moments(values).spread[:m, m:end] for end, moments in stacks])
+            return replace(margins(values), cross=cross)
+
+        return describe
 
 
-def _stack(parts: Sequence[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _concatenate(parts: Sequence[NewRows]) -> NewRows:
+    if len(parts) == 1:
+        return parts[0]
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    joined: list[Any] = [np.concatenate(x) if np.ndim(x[0]) else x[0] for x in columns]
+    return NewRows(*joined)

@@ -16,8 +16,8 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.basic import AllocDiag, Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Argmax, Dot
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.math import Argmax, Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_cpp.core.form import Array
 
@@ -121,6 +121,13 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return _blockwise(node, inline)
     if isinstance(op, Dot):
         return lambda left, right: [_matmul(left, right)]
+    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda value: [np.asarray(value)[(*index, ...)]]
+    if isinstance(op, Reshape):
+        return lambda value, shape: [np.asarray(value).reshape(shape)]
+    if isinstance(op, Sum) and node.outputs[0].type.dtype.startswith("float"):
+        return lambda value: [np.asarray(np.add.reduce(value, op.axis, float))]
     if isinstance(op, AllocDiag) and node.inputs[0].type.ndim == 1 and op.offset == 0:
         return lambda values: [np.diag(values)]
     if isinstance(op, OpFromGraph):

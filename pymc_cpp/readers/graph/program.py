@@ -54,8 +54,8 @@ class Program:
     """
 
     def __init__(self, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> None:
-        self._outputs = list(outputs)
-        nodes = list(toposort(outputs, blockers=list(given)))
+        self._outputs, self._given = list(outputs), list(given)
+        nodes = list(toposort(outputs, blockers=self._given))
         self._steps = [(node, step_for(node, Program)) for node in nodes]
         used = [*outputs, *(variable for node in nodes for variable in node.inputs)]
         self._known: Values = {x: widen(x.data) for x in used if isinstance(x, Constant)}
@@ -91,9 +91,9 @@ class Program:
         """
         rest = copy.copy(self)
         if example is not None:
-            trial = self.known(values | example)
             sizes = [node.outputs[0] for node, _ in self._steps if is_shape(node)]
-            rest._shapes = {size: trial[size] for size in sizes}
+            trial = Program(sizes, self._given)(values | example)
+            rest._shapes = dict(zip(sizes, trial, strict=True))
         known = self.known(values | rest._shapes)
         rest._steps = [
             (node, step)
