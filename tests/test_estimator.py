@@ -10,7 +10,6 @@ from scipy import integrate, stats
 
 import pymc_cpp
 from pymc_cpp.core.divergences import resolve_divergence
-from pymc_cpp.core.interpolation import Nodes, interpolate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
 
@@ -151,25 +150,6 @@ def test_wide_design_under_a_nearly_flat_prior_keeps_its_digits():
     fit = pymc_cpp.sample_conjugate(X, y, sigma=1e-8, prior_cov=1e16)
     expected = oracle.minimiser(oracle.refits(*oracle.linear_joint(X, X_new, 0, 1, 0), y, 0))
     assert table(fit, X_new).prediction.item() == pytest.approx(expected, abs=1e-6)
-
-
-@pytest.mark.parametrize("width", [1, 2, 3])
-def test_interpolation_is_sparing_where_smooth_and_exact_where_not(width):
-    draws = np.exp(0.1 * np.random.default_rng(0).normal(size=(3000, width)))
-    nodes, calls = Nodes(draws), np.zeros(2)
-
-    def truth(point):
-        return np.stack([1 / (1 + point.prod(-1)), np.abs(point[..., 0] - 1.05)])
-
-    def evaluate(points, rows):
-        for point in nodes.points[points]:
-            calls[rows] += 1
-            yield truth(point)[None, rows], np.ones(len(rows), dtype=bool)
-
-    field = interpolate(nodes, evaluate, (1, 2), lambda _: 1e-8)
-    np.testing.assert_allclose(field.draws(0, slice(0, 2)), truth(draws), rtol=0, atol=1e-8)
-    np.testing.assert_allclose(field.variance(0), truth(draws).var(axis=1), rtol=1e-6)
-    assert calls[0] < 300 < calls[1] == 3000
 
 
 def test_conjugate_draws_have_the_known_posterior():

@@ -8,23 +8,23 @@ import numpy as np
 
 from pymc_cpp.core import solver
 from pymc_cpp.core.conditioning import Forecast, LeaveOneOut, Posterior, condition
-from pymc_cpp.core.divergences import Divergence
+from pymc_cpp.core.divergences import DensityPower, Divergence
 from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows, take_rows
-from pymc_cpp.core.interpolation import Field, Nodes, interpolate
-from pymc_cpp.core.memory import require_memory
+from pymc_cpp.core.interpolation import Field, Nodes, average, interpolate
+from pymc_cpp.core.memory import raise_malloc_threshold, require_memory
 from pymc_cpp.core.objective import Terms
 from pymc_cpp.core.parallel import thread_map
 
 Result = TypeVar("Result")
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
-# In predictive standard deviations. It bounds the error of the last stage but one, so the final
-# error is usually a hundred times smaller.
+# In predictive standard deviations, for the interpolant of the last stage but one at the nodes of
+# the last.
 _TOLERANCE = 3e-7
 _CACHE_BYTES = 2**28
-_CACHED_NODES = 120
 # Below this many pairs for a draw, threads only contend for the interpreter.
 _THREADED_PAIRS = 20_000
+_PROBED_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,9 @@ class Estimator:
     """
 
     def __init__(self, form: GaussianForm, tick: Callable[[float], None] | None = None) -> None:
+        raise_malloc_threshold()
         self.form = form
-        self.nodes = Nodes(form.hyper.draws)
+        self.nodes = Nodes(form.hyper.draws, self._probe)
         self._tick = tick or (lambda _: None)
         self._posteriors: dict[int, Posterior] = {}
         self._loo: dict[int, LeaveOneOut] = {}
@@ -64,6 +65,21 @@ class Estimator:
         """Pickle the form alone, for Dask's workers."""
         return Estimator, (self.form,)
 
+    def _probe(self, hypers: Array) -> Array:
+        """Predict some training rows afresh, so that the nodes cannot depend on the new rows."""
+        form, n = self.form, len(self.form.response)
+        index = np.arange(0, n, max(1, n // _PROBED_ROWS))
+
+        def at(hyper: Array) -> list[Array]:
+            training = form.training(hyper)
+            posterior = condition(training, form.response, form.weights)
+            forecast = posterior.forecast(training.as_new(index))
+            loo = posterior.loo.anchor(form.anchored)
+            minimiser = solver.minimise(DensityPower(1.0), loo, forecast)[0]
+            return [forecast.mean, forecast.variance, forecast.noise, minimiser]
+
+        return np.array(list(thread_map(at, hypers, threads=n > 200)))
+
     def posterior(self, point: int) -> Posterior:
         """Return the posterior at one of ``nodes.points``."""
         posterior = self._posteriors.get(point)
@@ -71,10 +87,10 @@ class Estimator:
             form = self.form
             training = form.training(self.nodes.points[point])
             posterior = condition(training, form.response, form.weights)
-            # Keep all if they fit, and else only enough to serve as nodes.
+            # Keep all if they fit, and else only the nodes.
             fits = len(self.nodes.points) * posterior.nbytes < _CACHE_BYTES
             if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES and (
-                fits or len(self._posteriors) < _CACHED_NODES
+                fits or point in self.nodes.order
             ):
                 self._posteriors[point] = posterior
             if len(self._loo) * 4 * form.response.nbytes < _CACHE_BYTES // 2:
@@ -126,8 +142,8 @@ class Estimator:
             scale = np.stack([np.sqrt(variance), 2 * variance, 2 * variance, np.sqrt(variance)])
             return _TOLERANCE * scale[: len(values)] + 1e-14 * np.abs(values)
 
-        shape = (3 if divergence is None else 4, m)
-        return Drawwise(interpolate(self.nodes, evaluate, shape, allowed), worst)
+        powers = [0, 1, 1, 0][: 3 if divergence is None else 4]
+        return Drawwise(interpolate(self.nodes, evaluate, (len(powers), m), allowed, powers), worst)
 
     def averaged(self, rows: Rows, divergence: Divergence, each: Drawwise) -> tuple[Array, Array]:
         """Minimise the objective averaged over the draws.
@@ -194,7 +210,8 @@ class Estimator:
                 np.abs(values[1]).mean(axis=-1, keepdims=True) * np.array([1, 1e-4])[:, None, None]
             )
 
-        field = interpolate(self.nodes, evaluate, (2, len(allowed)), tolerance)
+        power = -1 - divergence.alpha / 2 if isinstance(divergence, DensityPower) else -1
+        field = interpolate(self.nodes, evaluate, (2, len(allowed)), tolerance, [power, power])
         with np.errstate(all="ignore"):
             step = allowed * field.mean(0) / field.mean(1)
         return step, convex & np.isfinite(step)
@@ -233,32 +250,18 @@ class Estimator:
 
         def moments(point: int) -> Array:
             loo = self._loo.get(point) or self.posterior(point).loo
-            shift = loo.residual - origin
-            variance = loo.latent + loo.noise
-            return np.stack([shift, variance + shift**2, loo.latent / variance])
+            shift, variance = loo.residual - origin, loo.latent + loo.noise
+            return np.stack([variance, shift, shift**2, loo.latent / variance])
 
         def tolerance(values: Array) -> Array:
-            return 1e-5 * np.stack([np.sqrt(values[1]), values[1], np.ones_like(values[1])])
+            variance = values[0]
+            return 1e-5 * np.stack([variance, np.sqrt(variance), variance, np.ones_like(variance)])
 
-        # Summed as it goes, since n x T values may not fit in memory.
-        basis, order = np.empty((3, n, 0)), self.nodes.order
-        for stage in self.nodes.stages():
-            if basis.nbytes > _CACHE_BYTES:
-                break
-            order = self.nodes.order[stage]
-            fresh = np.stack(list(thread_map(moments, order, threads=n > 200)), axis=-1)
-            error = fresh - basis @ self.nodes.basis[: stage.start, order]
-            basis = np.concatenate([basis, self.nodes.newton_coefficients(error, stage)], axis=-1)
-            if stage.start and np.all(np.abs(error) <= tolerance(fresh)):
-                mean = basis @ (self.nodes.basis[: stage.stop] @ self.nodes.share)
-                return self._summarise(mean, origin)
-        shares = self.nodes.share
-        mean = np.zeros((3, n))
-        for point, share in enumerate(shares):
-            mean += share * moments(point)
-        return self._summarise(mean, origin)
-
-    def _summarise(self, mean: Array, origin: Array) -> tuple[Array, Array, Array]:
-        shift, second_moment, leverage = mean
-        loo_mean = self.form.response - origin - shift
-        return loo_mean, np.sqrt(second_moment - shift**2), np.clip(leverage, 0, 1)
+        variance, shift, squared, leverage = average(
+            self.nodes,
+            lambda points: thread_map(moments, points, threads=n > 200),
+            tolerance,
+            [1, 0, 0, 0],
+        )
+        sd = np.sqrt(variance + np.maximum(squared - shift**2, 0.0))
+        return self.form.response - origin - shift, sd, np.clip(leverage, 0, 1)

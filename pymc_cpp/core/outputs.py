@@ -11,7 +11,6 @@ from pymc_cpp.core.estimator import MEAN, MINIMISER, NOISE, VARIANCE, Estimator
 from pymc_cpp.core.form import Array, Rows, count_rows, take_rows
 from pymc_cpp.core.interpolation import Field
 from pymc_cpp.core.jackknife import jackknife_plus
-from pymc_cpp.core.memory import raise_malloc_threshold
 from pymc_cpp.core.parallel import thread_map
 from pymc_cpp.core.predictive import STREAM_ROWS, NoiseMixture, Predictive
 
@@ -86,7 +85,6 @@ class Job:
         dict of ndarray
             As in `layout`, with the new rows along the first axis.
         """
-        raise_malloc_threshold()
         m, nodes = count_rows(rows), self.estimator.nodes
         out: dict[str, Array] = {
             name: np.empty((m, *shape), kind) for name, (shape, kind) in self.layout().items()

@@ -25,6 +25,8 @@ HSGP_WARNING = (
     "predictions mean nothing. Refit with a larger c or L, or drop those rows."
 )
 _STUDENT_DRAWS = 200
+# Measured at the peak; a kernel takes 6 to 15.
+_MATRIX_COPIES = 10
 
 
 class GraphReader:
@@ -51,10 +53,12 @@ class GraphReader:
 
     def _require_memory(self) -> None:
         fitted, factor, n = self._fitted, self._likelihood.factor, len(self._likelihood.observed)
-        p = sum(fitted.draws(name)[0].size for name in fitted.needs(factor.mean))
-        width = n + p if factor.dense else p
+        sizes = [fitted.draws(name)[0].size for name in fitted.needs(factor.mean)]
+        p = sum(sizes)
+        # A variable with an element for each row, such as a latent process, becomes a kernel.
+        width = n + p if factor.dense or n in sizes else p
         require_memory(
-            8 * (6 * n + 4 * p) * width,
+            8 * _MATRIX_COPIES * (n + p) * width,
             f"A model with {n:,} rows and a {n:,} x {width:,} covariance or design",
             "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
         )
