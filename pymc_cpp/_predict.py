@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from pymc_cpp import _cautions
 from pymc_cpp._arguments import Seed, flag, seed_entropy
 from pymc_cpp._containers import Container, default_ci_prob, with_groups
@@ -204,7 +202,7 @@ def _plan(
 
 def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
     mean, sd, leverage = estimator.training_summary()
-    weights = np.ones(len(mean)) if estimator.form.weights is None else estimator.form.weights
+    weights = estimator.form.row_weights()
     return {
         "loo_mean": mean,
         "loo_sd": sd,

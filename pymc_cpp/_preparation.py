@@ -10,7 +10,7 @@ from pymc_cpp._cautions import warn_of_limits, warn_of_outliers
 from pymc_cpp._containers import Container, read_groups
 from pymc_cpp._warnings import warn
 from pymc_cpp.core import robust as conformity
-from pymc_cpp.core.conditioning import condition
+from pymc_cpp.core.conditioning import central_loo
 from pymc_cpp.core.form import Array, GaussianForm
 from pymc_cpp.core.noise_scale import transform_variance
 from pymc_cpp.core.predictive import NoiseMixture
@@ -71,7 +71,7 @@ def prepare(
     if transform is not None:
         form = transform_variance(form, transform)
     if robust:
-        loo = condition(form.training(form.hyper.centre()), form.response, form.weights).loo
+        loo = central_loo(form)
         mixture = conformity.fit_noise(loo.residual, loo.latent, loo.noise, outlier)
     return Prepared(form, mixture, outlier, attrs)
 

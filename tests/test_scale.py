@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 import zoo
 from dask.distributed import Client
-from helpers import container, groups, regression, table
+from helpers import container, groups, regression, table, unfitted
 from threadpoolctl import threadpool_info
 
 import pymc_cpp
@@ -82,6 +82,22 @@ def test_no_matrix_over_all_pairs_is_formed():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n * len(new)
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_the_design_of_all_new_rows_is_never_held_at_once():
+    levels, m = 300, 100_000
+
+    def body():
+        effects = pm.Normal("effects", shape=levels)
+        pm.Normal("y", effects[pm.Data("g", zoo.g[: zoo.N])], 1.0, observed=zoo.Y)
+
+    model, idata = unfitted(body)
+    tracemalloc.start()
+    table(idata, np.arange(m) % zoo.GROUPS, model=model, per_draw=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * levels * m
 
 
 def test_an_output_beyond_memory_is_refused():

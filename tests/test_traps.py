@@ -31,6 +31,11 @@ def two_observed():
     pm.Normal("other", mean, 0.5, observed=TRAIN.z.to_numpy())
 
 
+def inducing_points():
+    gp = pm.gp.MarginalApprox(cov_func=pm.gp.cov.ExpQuad(1, 1.0))
+    gp.marginal_likelihood("y", x_train[:, None], x_train[:5, None], Y, pm.HalfNormal("s"))
+
+
 def demeaned():
     mean = line()
     observe(TRAIN, mean - mean.mean())
@@ -48,6 +53,7 @@ def demeaned():
         (minibatches, "Minibatch.*full data"),
         (two_observed, "several observed.*var_name="),
         (line, "no observed variable"),
+        (inducing_points, "MarginalApprox.*HSGP"),
         (lambda: pm.Normal("y", line(), 1, observed=Y[:, None]), "one dimension"),
         (lambda: observe(TRAIN, pt.cumsum(line())), "depends on other rows"),
         (lambda: observe(TRAIN, line() + pm.Normal("steps", shape=N).cumsum()), "random walks"),

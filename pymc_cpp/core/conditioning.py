@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_cpp.core.form import Array, NewRows, Training
+from pymc_cpp.core.form import Array, GaussianForm, NewRows, Training
 from pymc_cpp.core.triangular import times_lower, whiten_in_place
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.
@@ -263,3 +263,8 @@ def condition(training: Training, response: Array, weights: Array | None = None)
     weights = np.ones(len(response)) if weights is None else np.maximum(weights, MIN_WEIGHT)
     kind = _BasisPosterior if training.kernel is None else _KernelPosterior
     return kind(training, response, weights)
+
+
+def central_loo(form: GaussianForm) -> LeaveOneOut:
+    """Return the leave-one-out predictives at the central draw of the hyperparameters."""
+    return condition(form.training(form.hyper.centre()), form.response, form.weights).loo

@@ -29,6 +29,11 @@ def take_rows(rows: Rows, index: Array | slice) -> Rows:
     return {name: values[index] for name, values in rows.items()}
 
 
+def pieces(rows: Rows, size: int) -> list[Rows]:
+    """Split the encoded rows into runs of at most `size`."""
+    return [take_rows(rows, slice(i, i + size)) for i in range(0, count_rows(rows), size)]
+
+
 @dataclass(frozen=True)
 class Prior:
     """A Gaussian prior, written as ``root @ coefficients ~ N(target, I)``.
@@ -167,6 +172,10 @@ class GaussianForm:
     new_rows: Callable[[Rows], Callable[[Array], NewRows]]
     weights: Array | None = None
     anchored: Array | None = None
+
+    def row_weights(self) -> Array:
+        """Return a new array of the weights, of shape (n,); ones if the form has none."""
+        return np.ones(len(self.response)) if self.weights is None else self.weights.copy()
 
     def with_draws(self, draws: Array) -> "GaussianForm":
         """Return the same model with other hyperparameter draws, of shape (T, D)."""

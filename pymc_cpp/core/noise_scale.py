@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from pymc_cpp.core.conditioning import condition
+from pymc_cpp.core.conditioning import central_loo
 from pymc_cpp.core.form import Array, GaussianForm
 
 TRANSFORMS = ("truncate", "scale")
@@ -28,7 +28,7 @@ def noise_columns(form: GaussianForm, columns: Array) -> Array:
 
 def _rescaled(form: GaussianForm, variances: Array) -> Array:
     """Scale the draws to centre on the squared MAD of the leave-one-out residuals."""
-    loo = condition(form.training(form.hyper.centre()), form.response, form.weights).loo
+    loo = central_loo(form)
     kept = slice(None) if form.weights is None else form.weights > 0.5
     z = (loo.residual / np.sqrt(loo.latent + loo.noise))[kept]
     return variances * stats.median_abs_deviation(z, scale="normal") ** 2

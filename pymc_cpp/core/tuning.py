@@ -51,7 +51,7 @@ def cross_validate(form: GaussianForm, mixture: NoiseMixture) -> AlphaCurve:
     scored = np.random.default_rng(0).permutation(n)[:_SCORED_ROWS]
     scores = []
     for fold in np.array_split(scored, n if n <= _LEAVE_ONE_OUT_ROWS else _FOLDS):
-        weights = np.ones(n) if form.weights is None else form.weights.copy()
+        weights = form.row_weights()
         weights[fold] = 0.0
         posterior = condition(training, form.response, weights)
         forecast = posterior.forecast(training.as_new(fold))

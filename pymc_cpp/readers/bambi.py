@@ -185,7 +185,7 @@ class _BambiReader:
         graph, parameters = model.backend.model, _parameters(model)
         terms = {key: list(_terms(model, parameter)) for key, parameter in parameters.items()}
         read_likelihood(FittedModel(graph, fit), var_name)  # refuses other families first
-        self._fitted = fitted = FittedModel(graph, _restore_draws(fit, model, terms))
+        fitted = FittedModel(graph, _restore_draws(fit, model, terms))
         likelihood = read_likelihood(fitted, var_name)
         changes = {}
         for key, role in (("mu", "mean"), ("sigma", "scale")):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from pymc_cpp.core.conditioning import ISOLATED, condition
+from pymc_cpp.core.conditioning import ISOLATED, central_loo, condition
 from pymc_cpp.core.form import Array, GaussianForm, Training
 from pymc_cpp.core.noise_scale import noise_columns
 from pymc_cpp.core.predictive import NoiseMixture
@@ -129,7 +129,7 @@ def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
     form, found = _weighted(form)
     # CPP pulls a prediction that rests on one row towards what it would be without that row. For
     # the only row of a category that is the prior mean, however well the row conforms.
-    loo = condition(form.training(form.hyper.centre()), form.response, form.weights).loo
+    loo = central_loo(form)
     return replace(form, anchored=loo.leverage > ISOLATED), found
 
 

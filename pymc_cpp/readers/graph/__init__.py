@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows
+from pymc_cpp.core.form import Array, GaussianForm, Rows, count_rows, pieces
 from pymc_cpp.core.memory import require_memory
 from pymc_cpp.core.predictive import NoiseMixture
 from pymc_cpp.core.recovery import draws_needed, with_recovered_prior
@@ -27,6 +27,7 @@ HSGP_WARNING = (
 _STUDENT_DRAWS = 200
 # Measured at the peak; a kernel takes 6 to 15.
 _MATRIX_COPIES = 10
+_CHECKED_VALUES = 2**22
 
 
 class GraphReader:
@@ -44,24 +45,12 @@ class GraphReader:
         self, fitted: FittedModel, likelihood: Likelihood, training: Table | None = None
     ) -> None:
         self._fitted, self._likelihood, self._training = fitted, likelihood, training
-        self._require_memory()
+        self._width = _checked_width(fitted, likelihood)
         self.roles = assign_roles(fitted, likelihood)
         self.assembly = _assemble(fitted, likelihood, self.roles)
-        self._hyper = self.assembly.hyper.hyperparameters()
+        self._hyper = self.assembly.hyper.hyperparameters
         inputs = self.assembly.inputs.inputs
         self._wanted = {key: found for key, found in inputs.items() if not found.uniform}
-
-    def _require_memory(self) -> None:
-        fitted, factor, n = self._fitted, self._likelihood.factor, len(self._likelihood.observed)
-        sizes = [fitted.draws(name)[0].size for name in fitted.needs(factor.mean)]
-        p = sum(sizes)
-        # A variable with an element for each row, such as a latent process, becomes a kernel.
-        width = n + p if factor.dense or n in sizes else p
-        require_memory(
-            8 * _MATRIX_COPIES * (n + p) * width,
-            f"A model with {n:,} rows and a {n:,} x {width:,} covariance or design",
-            "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
-        )
 
     def reading(self) -> Reading:
         """Return the checked Gaussian form."""
@@ -184,7 +173,8 @@ class GraphReader:
                 if any(index.dtype.kind == "f" or index.min() < 0 for index in values):
                     raise IndexError("an index is negative or fractional")
             if inputs.indices or any((rows[key] % 1).any() for key in integers):
-                self.assembly.new_rows(rows)(self._hyper.draws[0])
+                for piece in pieces(rows, max(1, _CHECKED_VALUES // self._width)):
+                    self.assembly.new_rows(piece)(self._hyper.draws[0])
         except IndexError as error:
             raise ValueError(
                 f"X_new holds a group number that the model does not have, in one of "
@@ -210,13 +200,28 @@ class GraphReader:
                 return
 
 
+def _checked_width(fitted: FittedModel, likelihood: Likelihood) -> int:
+    """Return how many values describe one row, and refuse a model too large for memory."""
+    n = len(likelihood.observed)
+    sizes = [fitted.draws(name)[0].size for name in fitted.needs(likelihood.factor.mean)]
+    p = sum(sizes)
+    # A variable with an element for each row, such as a latent process, becomes a kernel.
+    width = n + p if likelihood.factor.dense or n in sizes else p
+    require_memory(
+        8 * _MATRIX_COPIES * (n + p) * width,
+        f"A model with {n:,} rows and a {n:,} x {width:,} covariance or design",
+        "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
+    )
+    return max(width, 1)
+
+
 def _assemble(fitted: FittedModel, likelihood: Likelihood, roles: Roles) -> Assembly:
     """Return the first way to extend the model to new rows that passes the check."""
     n, with_prior = len(likelihood.observed), {factor.name for factor in roles.factors}
     per_row = [x for x in roles.exact if x in with_prior and n in fitted.draws(x).shape[1:]]
     for local in [[], per_row] if per_row else [[]]:
         assembly = Assembly(fitted, likelihood, roles, local)
-        hyper = assembly.hyper.hyperparameters().draws
+        hyper = assembly.hyper.hyperparameters.draws
         draws = hyper[checks.check_draws(len(hyper))]
         for route in assembly.routes:
             assembly.route = route

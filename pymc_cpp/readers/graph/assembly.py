@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cpp.core.form import Array, NewRows, Prior, Rows, Training, count_rows, take_rows
+from pymc_cpp.core.form import Array, NewRows, Prior, Rows, Training, count_rows, pieces, take_rows
 from pymc_cpp.readers.graph.affine import Coefficients, integrate_out
 from pymc_cpp.readers.graph.entries import KernelEntries, split_variance
 from pymc_cpp.readers.graph.factors import Factor, Likelihood
@@ -31,10 +31,6 @@ class Moments:
 
 def _join(*parts: Rows) -> Rows:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def _pieces(rows: Rows, size: int) -> list[Rows]:
-    return [take_rows(rows, slice(i, i + size)) for i in range(0, count_rows(rows), size)]
 
 
 class Assembly:
@@ -160,13 +156,13 @@ class Assembly:
     def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
         """Evaluate data-only expressions on batches of rows."""
         program = Program(expressions, self.inputs.frozen)
-        for piece in _pieces(rows, 10_000 if self._resizable else self._n):
+        for piece in pieces(rows, 10_000 if self._resizable else self._n):
             yield program(self._values(self._padded(piece)))
 
     def _bind_margins(self, rows: Rows) -> Callable[[Values], NewRows]:
         """Prepare all but the cross covariance, by stacking rows on copies of themselves."""
         size = _LEAST_STACK // 2 if self._resizable else self._n // 2
-        bound = [(count_rows(x), self._bind(_join(x, x))) for x in _pieces(rows, size)]
+        bound = [(count_rows(x), self._bind(_join(x, x))) for x in pieces(rows, size)]
 
         def margins(values: Values) -> NewRows:
             parts = []
@@ -213,7 +209,7 @@ class Assembly:
             bind = self._bind_entries if self.route == "entries" else self._bind_stacks
         if not self._resizable:
             size = self._n // 2 if self.has_kernel else self._n
-        bound = [bind(piece) for piece in _pieces(rows, size)]
+        bound = [bind(piece) for piece in pieces(rows, size)]
 
         def at(hyper: Array) -> NewRows:
             values = self.hyper.values(hyper)
@@ -239,7 +235,7 @@ class Assembly:
     def _bind_stacks(self, rows: Rows) -> Callable[[Values], NewRows]:
         """Stack new rows on training rows, and read the cross covariance off the result."""
         m, margins = count_rows(rows), self._bind_margins(rows)
-        old = _pieces(self.observed_rows(), self._n if self._resizable else self._n - m)
+        old = pieces(self.observed_rows(), self._n if self._resizable else self._n - m)
         stacks = [(m + count_rows(piece), self._bind(_join(rows, piece))) for piece in old]
 
         def describe(values: Values) -> NewRows:

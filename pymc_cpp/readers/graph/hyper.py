@@ -54,8 +54,9 @@ class HyperLayout:
             )
         }
 
+    @cached_property
     def hyperparameters(self) -> Hyperparameters:
-        """Describe the hyperparameters to the core."""
+        """The hyperparameters, as the core sees them."""
         size = self._fitted.fit.size
         columns = [draws.reshape(size, -1) for draws in self._draws.values()]
         return Hyperparameters(
