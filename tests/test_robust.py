@@ -216,10 +216,10 @@ def test_the_predictive_expects_outliers_and_sd_does_not():
 def test_other_models_come_near_a_refit_on_the_clean_rows(name, shift):
     case, bad = zoo.CASES[name], [3, 17]
     dirty = case.build(zoo.TRAIN.assign(y=zoo.Y + shift * np.isin(np.arange(zoo.N), bad)))
-    result = pymc_cpp.predict(sample(dirty, 200), case.new, model=dirty, robust=True)
+    result = pymc_cpp.predict(zoo.fit(dirty, 200), case.new, model=dirty, robust=True)
     clean = case.build(zoo.TRAIN.drop(index=bad))
     options = {"X": zoo.TRAIN[["x"]].drop(index=bad).to_numpy()} if "X" in case.options else {}
-    refit = table(sample(clean, 200), case.new, model=clean, **options)
+    refit = table(zoo.fit(clean, 200), case.new, model=clean, **options)
     assert flagged(result) == bad
     summary = pymc_cpp.summary(result)
     assert np.all(np.abs(summary.prediction - refit.prediction) < 0.2 * refit.sd)

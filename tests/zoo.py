@@ -59,10 +59,16 @@ def case(joint, new=NEW, **options):
     return register
 
 
+def fit(model, draws=400, **nuts):
+    if isinstance(model.gp, pm.gp.Marginal):  # its gradient is slow to compile
+        return sample(model, draws, tune=100, step=pm.Slice(model=model, blocked=True))
+    return sample(model, draws, **nuts)
+
+
 @cache
 def fitted(name):
     model = CASES[name].build(TRAIN)
-    return model, sample(model, target_accept=0.9)
+    return model, fit(model, target_accept=0.9)
 
 
 def brute_force(idata, joint, y=Y, draw=0):
