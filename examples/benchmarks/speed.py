@@ -20,13 +20,14 @@ import pymc_cpp
 NAMES = ("linear", "hierarchical", "gp")
 
 
-def seconds(call, repeats=1):
-    times = []
-    for _ in range(repeats):
+def seconds(*calls, repeats=1):
+    """The median time of each call. They take turns, so a drift in the machine's speed cancels."""
+    times = np.empty((repeats, len(calls)))
+    for repeat, position in np.ndindex(times.shape):
         start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+        calls[position]()
+        times[repeat, position] = time.perf_counter() - start
+    return np.median(times, axis=0)
 
 
 def ours(work, idata, **options):
@@ -76,32 +77,28 @@ def report(label, time_taken, baseline):
     )
 
 
-def linear_extras(work, idata, plain):
-    scale = 4 * work.draws * len(work.new["y"]) / 200
+def linear_extras(work, idata):
+    plain, sliced = seconds(ours(work, idata), lambda: papers_recipe(work, 1, 200), repeats=5)
     report(
-        "  against the paper's recipe",
-        plain,
-        scale * seconds(lambda: papers_recipe(work, 1, 200), 3),
+        "  against the paper's recipe", plain, sliced * 4 * work.draws * len(work.new["y"]) / 200
     )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fit.nc"
         idata.to_netcdf(path)
-        cached = [np.median([first_call(s, path) for _ in range(3)]) for s in ("ours", "theirs")]
-        report("  first call in a new process", *cached)
+        cached = [[first_call(side, path) for side in ("ours", "theirs")] for _ in range(5)]
+        report("  first call in a new process", *np.median(cached, axis=0))
         empty = {"NUMBA_CACHE_DIR": f"{folder}/a", "PYTENSOR_FLAGS": f"base_compiledir={folder}/b"}
         report("  first call ever, with no compiled code on disk",
                *(first_call(side, path, **empty) for side in ("ours", "theirs")))  # fmt: skip
 
     dirty = workloads.linear(outliers=0.1)
     fit = dirty.sample()
-    robust = seconds(ours(dirty, fit, robust=True), 7)
-    report(
-        "  robust=True, 10% outliers, against the plain call", robust, seconds(ours(dirty, fit), 7)
-    )
+    robust, plain = seconds(ours(dirty, fit, robust=True), ours(dirty, fit), repeats=15)
+    report("  robust=True, 10% outliers, against the plain call", robust, plain)
     student = workloads.linear(outliers=0.1, likelihood=pm.StudentT)
     student.sample()  # compiles
     model = student.build(student.train)
-    refit = seconds(lambda: pm.sample(model=model, chains=4, progressbar=False))
+    (refit,) = seconds(lambda: pm.sample(model=model, chains=4, progressbar=False))
     report("  robust=True against a Student-t refit", robust, refit)
 
 
@@ -116,7 +113,7 @@ def main():
         side, path = arguments.first_call
         with az.rc_context({"data.load": "eager"} if "data.load" in az.rcParams else {}):
             idata = az.from_netcdf(path)
-        print(seconds({"ours": ours, "theirs": theirs}[side](workloads.linear(), idata)))
+        print(*seconds({"ours": ours, "theirs": theirs}[side](workloads.linear(), idata)))
         return
 
     print(
@@ -128,10 +125,9 @@ def main():
         calls = ours(work, idata), theirs(work, idata)
         error, _ = work.error(calls[0]()), calls[1]()
         assert error < 1e-6, error
-        plain, baseline = (seconds(call, 2 if name == "gp" else 9) for call in calls)
-        report(f"{name} (error {error:.0e})", plain, baseline)
+        report(f"{name} (error {error:.0e})", *seconds(*calls, repeats=3 if name == "gp" else 15))
         if name == "linear":
-            linear_extras(work, idata, plain)
+            linear_extras(work, idata)
 
 
 if __name__ == "__main__":
