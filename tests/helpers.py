@@ -10,6 +10,8 @@ import pymc_cpp
 
 REFERENCE_X = np.column_stack([np.ones(6), [0, 1, 2, 3, 4, 8]])
 REFERENCE_Y = np.array([0.1, 1.2, 1.9, 3.2, 3.9, 2.0])
+# Long trajectories are slow, and explore mostly what the predictions do not depend on.
+NUTS = {"target_accept": 0.9, "max_treedepth": 5}
 
 
 def sample(model, draws=400, **options):

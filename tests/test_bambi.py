@@ -8,7 +8,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from helpers import changed, flat, groups, table, thinned
+from helpers import NUTS, changed, flat, groups, table, thinned
 
 import pymc_cpp
 
@@ -51,12 +51,10 @@ def build(name, **options):
 
 
 @cache
-def fitted(name, noncentered=True):
-    model = build(name, noncentered=noncentered)
+def fitted(name, **settings):
+    model = build(name, **settings)
     options = dict(chains=2, cores=1, progressbar=False, compute_convergence_checks=False)
-    return model, model.fit(
-        500, 300, random_seed=0, inference_method="pymc", target_accept=0.9, **options
-    )
+    return model, model.fit(500, 300, random_seed=0, inference_method="pymc", **NUTS, **options)
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -73,9 +71,9 @@ def test_plugin_matches_bambi(name):
     np.testing.assert_array_equal(result["cpp_diagnostics"]["__obs__"], COMPLETE.index)
 
 
-@pytest.mark.parametrize("noncentered", [True, False])
-def test_seen_and_unseen_groups_match_brute_force(noncentered):
-    model, idata = fitted("groups", noncentered)
+@pytest.mark.parametrize("settings", [{}, {"noncentered": False}], ids=["default", "centred"])
+def test_seen_and_unseen_groups_match_brute_force(settings):
+    model, idata = fitted("groups", **settings)
     new = pd.DataFrame({"x": [2.0, 2.0, 2.0, 4.0], "g": ["a", "new", "newer", "new"]})
     result = pymc_cpp.predict(idata, new, model=model)
     sd = pymc_cpp.summary(result).sd
