@@ -1,22 +1,56 @@
 """Refuse work that cannot fit in memory before it starts, and keep allocation cheap."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
+# By controller, which is unnamed in version 2: the folder under the mount, the files of the limit
+# and of the use, and the prefix of the statistics that include child groups.
+_CGROUP_FILES = {
+    "": ("", "memory.max", "memory.current", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
+
+def _own_cgroups() -> dict[str, str]:
+    """Return this process's control group for each controller; the root where it is unknown."""
+    groups = dict.fromkeys(_CGROUP_FILES, "/")
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    return groups
+
+
+def _in_use(folder: Path, usage: str, prefix: str) -> int:
+    """Return a group's memory, less the cached files that the kernel drops under pressure."""
+    used = 0
+    with suppress(OSError, ValueError):
+        used = int((folder / usage).read_text())
+        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        used -= sum(int(stats.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return used
+
+
+def _cgroup_headroom() -> Iterator[int]:
+    """Yield what is left under the limit of this process's group, and of each group above it."""
+    groups = _own_cgroups()
+    for controller, (subfolder, limit, usage, prefix) in _CGROUP_FILES.items():
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            folder = _MOUNT / subfolder / group
+            with suppress(OSError, ValueError):  # no such group here, or one without a limit
+                yield int((folder / limit).read_text()) - _in_use(folder, usage, prefix)
 
 
 def available_memory() -> int:
-    """Return the bytes free on the machine, or the container's limit if that is less."""
-    limits = [psutil.virtual_memory().available]
-    for name in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):  # no container, or one without a limit
-            continue
-    return int(min(limits))
+    """Return the bytes that this process can still take, on the machine and in its container."""
+    return max(0, min([int(psutil.virtual_memory().available), *_cgroup_headroom()]))
 
 
 def raise_malloc_threshold() -> None:

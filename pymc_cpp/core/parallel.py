@@ -32,14 +32,27 @@ def thread_map(
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(counts: list[tuple[Any, int]]) -> None:
+    """Set libraries' thread counts from a thread that ends at once.
+
+    threadpoolctl lets only the first thread that sets OpenBLAS's count change it, for as long as
+    that thread lives. So this leaves no claim behind, and yields to a limit that the user holds.
+    """
+    if counts:
+        setter = threading.Thread(target=lambda: [x.set_num_threads(k) for x, k in counts])
+        setter.start()
+        setter.join()
 
 
 class _BlasLimit:
     """BLAS's thread count is global, so the last of several overlapping calls restores it."""
 
     def __init__(self) -> None:
+        self._lowered: list[tuple[Any, int]] = []
         self._reset()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._reset)
@@ -47,22 +60,25 @@ class _BlasLimit:
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit: Any = None
 
     @contextmanager
     def hold(self) -> Iterator[None]:
         """Keep BLAS on one thread, so that it does not compete with ours."""
         with self._lock:
             if self._users == 0:
-                self._limit = _controller().limit(limits=1, user_api="blas")
+                wide = [(x, x.num_threads) for x in _blas_libraries() if (x.num_threads or 1) > 1]
+                _set_threads([(library, 1) for library, _ in wide])
+                self._lowered += [pair for pair in wide if pair[0].num_threads == 1]
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
+                self._users = max(self._users - 1, 0)
                 if self._users == 0:
-                    self._limit.restore_original_limits()
+                    # A count that is no longer 1 was set by the user since, and stands.
+                    _set_threads([pair for pair in self._lowered if pair[0].num_threads == 1])
+                    self._lowered = []
 
 
 single_threaded_blas = _BlasLimit().hold
