@@ -11,6 +11,7 @@ from pymc_cpp.core.jackknife import jackknife_rank
 from pymc_cpp.core.robust import Conformity
 
 _NAMED_ROWS = 5
+_FAR_SD = 8.0
 
 
 def warn_of_outliers(labels: Any, found: Conformity) -> None:
@@ -59,6 +60,17 @@ def warn_if_isolated(outputs: dict[str, Array], leverage: Array, labels: Any) ->
             f"CPP is more than 2 sd from the plug-in for {far.sum()} new row(s). It discounts a "
             "training row that alone informs a prediction, such as the only row of a category; "
             f"row {labels[np.argmax(leverage)]} is one. Use plugin there, or pass robust=True."
+        )
+
+
+def warn_if_other_scale(y_new: Array, outputs: dict[str, Array], own: Array, name: str) -> None:
+    """Warn where most held-out responses are far from all training ones, and from the plug-in."""
+    far = np.abs(y_new - np.median(own)) > 2 * np.ptp(own)
+    far &= np.abs(y_new - outputs["plugin"]) > _FAR_SD * outputs["plugin_sd"]
+    if far.sum() > max(np.isfinite(y_new).sum() / 2, 2):
+        warn(
+            f"Most of y_new lies far from every training value of {name!r}. If the model observes "
+            "a transform of the data, such as its logarithm, give y_new on that scale."
         )
 
 

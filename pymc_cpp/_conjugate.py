@@ -9,10 +9,10 @@ import xarray as xr
 from pymc_cpp._arguments import Seed, positive_integer, positive_number, seed_entropy
 from pymc_cpp._containers import Container, new_container
 from pymc_cpp._groups import provenance, storable
+from pymc_cpp._tables import read_response, read_table
 from pymc_cpp.core.conditioning import condition
 from pymc_cpp.core.form import Array, Training
 from pymc_cpp.readers.linear import CONJUGATE_MARK, conjugate_prior
-from pymc_cpp.readers.table import read_response, read_table
 
 
 def sample_conjugate(

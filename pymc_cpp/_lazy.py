@@ -11,10 +11,10 @@ import dask
 import dask.array as da
 import numpy as np
 
+from pymc_cpp._tables import Table, is_lazy
 from pymc_cpp.core.form import Array, Rows
 from pymc_cpp.core.outputs import Job
 from pymc_cpp.core.parallel import single_threaded_blas
-from pymc_cpp.readers.table import Table, is_lazy
 
 # Input chunks are split further where their per-draw outputs would be larger than this.
 _CHUNK_BYTES = 2**27

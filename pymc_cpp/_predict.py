@@ -10,6 +10,7 @@ from pymc_cpp._groups import build_groups
 from pymc_cpp._preparation import Prepared, choose_alpha, prepare, read_inputs
 from pymc_cpp._progress import ProgressBar
 from pymc_cpp._settings import Settings
+from pymc_cpp._tables import read_response
 from pymc_cpp.core.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.estimator import Estimator
 from pymc_cpp.core.form import Array
@@ -17,7 +18,6 @@ from pymc_cpp.core.memory import require_memory
 from pymc_cpp.core.outputs import Job
 from pymc_cpp.core.parallel import single_threaded_blas
 from pymc_cpp.readers.fit import Reading
-from pymc_cpp.readers.table import read_response
 
 
 def predict(
@@ -129,6 +129,8 @@ def predict(
         fit, reading, table = read_inputs(idata, X_new, model, X, var_name)
         if y_new is not None:
             y_new = read_response(y_new, "y_new", table, allow_missing=True)
+            if reading.transform is not None:
+                y_new = reading.transform.on_model_scale(y_new, table, reading.form.response)
         if table.lazy:
             from pymc_cpp import _lazy
         else:
@@ -149,6 +151,8 @@ def predict(
 
     if not table.lazy:
         _cautions.warn_if_unconverged(outputs["converged"])
+        if y_new is not None:
+            _cautions.warn_if_other_scale(y_new, outputs, reading.form.response, reading.name)
         if not settings.robust:
             _cautions.warn_if_isolated(outputs, diagnostics["leverage"], reading.labels)
     if settings.interval == "jackknife+":
@@ -194,6 +198,7 @@ def _plan(
         median=settings.point_estimate == "median",
         per_draw=settings.per_draw,
         scored=scored,
+        grouped=reading.grouped,
         interval=settings.interval,
         level=settings.ci_prob,
         entropy=entropy,

@@ -1,13 +1,16 @@
 """From a user's arguments to the model that CPP runs on, with the warnings that this raises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_cpp._cautions import warn_of_limits, warn_of_outliers
 from pymc_cpp._containers import Container, read_groups
+from pymc_cpp._errors import explained
+from pymc_cpp._tables import Table, conform, read_table
 from pymc_cpp._warnings import warn
 from pymc_cpp.core import robust as conformity
 from pymc_cpp.core.conditioning import central_loo
@@ -15,9 +18,14 @@ from pymc_cpp.core.form import Array, GaussianForm
 from pymc_cpp.core.noise_scale import transform_variance
 from pymc_cpp.core.predictive import NoiseMixture
 from pymc_cpp.core.tuning import ALPHAS, cross_validate
-from pymc_cpp.readers import orient, read_fit
+from pymc_cpp.readers import read_fit
 from pymc_cpp.readers.fit import Fit, Reading
-from pymc_cpp.readers.table import Table, read_table
+
+_UNREAD = (
+    "Check that it is the model that was sampled. If so, it uses something that CPP cannot follow: "
+    "compute that outside the model and pass it as pm.Data, or use pm.sample_posterior_predictive."
+)
+_UNLIKE = "Give its columns the types and the shapes that they had in training."
 
 
 def read_inputs(
@@ -27,8 +35,23 @@ def read_inputs(
     fit = Fit(read_groups(idata))
     table = read_table(X_new, "X_new")
     training = None if X is None else read_table(X, "X")
-    reading = read_fit(fit, model, var_name, training)
-    return fit, reading, orient(table, reading, training)
+    with explained("The model could not be read", _UNREAD):
+        reading = read_fit(fit, model, var_name, training)
+    width, names = reading.width, list(reading.names)
+    if training is not None:
+        width, names = len(training.columns()), [*(training.labels() or ()), *names]
+    form = replace(reading.form, new_rows=partial(_explain_twice, reading.form.new_rows))
+    reading = replace(reading, form=form, encode=partial(_explain, reading.encode))
+    return fit, reading, conform(table, width, names)
+
+
+def _explain(function: Callable[[Any], Any], argument: Any) -> Any:
+    with explained("The model could not be applied to X_new", _UNLIKE):
+        return function(argument)
+
+
+def _explain_twice(function: Callable[[Any], Any], argument: Any) -> Any:
+    return partial(_explain, _explain(function, argument))
 
 
 @dataclass(frozen=True)

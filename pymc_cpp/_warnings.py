@@ -1,11 +1,12 @@
 """The package's warning class, and a way to warn at the user's line."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class CPPWarning(UserWarning):
@@ -16,6 +17,6 @@ def warn(message: str) -> None:
     """Issue a `CPPWarning` that points at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CPPWarning, stacklevel=level)

@@ -1,5 +1,9 @@
 """Fits and accessors that work on both stacks."""
 
+import os
+import re
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -24,6 +28,25 @@ def sample(model, draws=400, **options):
         compute_convergence_checks=False,
         **options,
     )
+
+
+def kept(name, sampler):
+    """Load a fit that `sampler` made earlier, since compiling a model takes ten seconds or more.
+
+    predict proves that each still belongs to its model. Delete a file to sample it again.
+    """
+    path = Path(__file__).parent / "fits" / f"{name.replace(' ', '_')}.nc"
+    if not path.exists():
+        found = groups(sampler())
+        stats = found["sample_stats"]
+        found["sample_stats"] = stats[[key for key in ("lp", "nstep_in") if key in stats]]
+        curves = [key for key in found["posterior"] if re.fullmatch(r"f|hsgp\(.*\)", key)]
+        found["posterior"] = found["posterior"].drop_vars(curves)
+        scratch = path.with_suffix(f".{os.getpid()}")
+        xr.DataTree.from_dict(found).to_netcdf(scratch, engine="h5netcdf")
+        scratch.replace(path)
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return container(groups(tree.load()))
 
 
 def groups(idata):

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 import zoo
-from helpers import changed, flat, groups, regression, sample, table, thinned
+from helpers import changed, flat, groups, kept, regression, sample, table, thinned
 
 import pymc_cpp
 
@@ -27,7 +27,12 @@ def misnamed(request):
         mean = pm.Deterministic("mu", pm.Normal("sigma", 0, request.param) + linear)
         noise = pm.Deterministic("slope", pm.InverseGamma("beta", 2, 1) ** 0.5)
         pm.Normal("X", mean, noise, observed=pm.Data("target", Y), dims="row")
-    return model, sample(model, draws=1000)
+    stored = ["intercept", "sigma", "beta", "slope"]
+    idata = kept(f"misnamed {request.param}", lambda: sample(model, draws=1000, var_names=stored))
+    posterior = groups(idata)["posterior"]
+    design = groups(idata)["constant_data"].y
+    posterior["mu"] = posterior.sigma + xr.dot(posterior.intercept, design, dim="column")
+    return model, changed(idata, posterior=posterior)
 
 
 def test_finds_the_parts_by_fit_and_recovers_the_prior(misnamed):

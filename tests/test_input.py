@@ -64,7 +64,7 @@ def test_one_dimensional_predictor():
         (with_cell(None), "NaN in row c, column 'v'"),
         (with_cell(pd.NA).astype("Float64"), "NaN in row c, column 'v'"),
         (with_cell(-np.inf), "infinity in row c, column 'v'"),
-        (with_cell("7"), "'7', not a number, in row c, column 'v'"),
+        (with_cell("7 kg"), "'7 kg', not a number, in row c, column 'v'"),
         (with_cell(1j), "not a number, in row c"),
         (with_cell("n/a").to_numpy().tolist(), "'n/a', not a number, in row 2, column 2"),
         (np.ma.masked_array(X_NEW, X_NEW[0, 0] == X_NEW), "NaN in row 0, column 0"),

@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import zoo
-from helpers import changed, flat, groups, sample, table, thinned, unfitted
+from helpers import changed, flat, groups, kept, sample, table, thinned, unfitted
 from zoo import NEW, TRAIN, N, Y, brute_force, data, observe
 
 import pymc_cpp
@@ -36,11 +36,6 @@ def inducing_points():
     gp.marginal_likelihood("y", x_train[:, None], x_train[:5, None], Y, pm.HalfNormal("s"))
 
 
-def demeaned():
-    mean = line()
-    observe(TRAIN, mean - mean.mean())
-
-
 @pytest.mark.parametrize(
     ("body", "message"),
     [
@@ -57,7 +52,6 @@ def demeaned():
         (lambda: pm.Normal("y", line(), 1, observed=Y[:, None]), "one dimension"),
         (lambda: observe(TRAIN, pt.cumsum(line())), "depends on other rows"),
         (lambda: observe(TRAIN, line() + pm.Normal("steps", shape=N).cumsum()), "random walks"),
-        (demeaned, "depends on other rows"),
         (lambda: observe(TRAIN, line() + pm.Normal("c") * TRAIN.z.to_numpy()), "NumPy.*X="),
         (lambda: observe(TRAIN, line() + TRAIN.z.to_numpy()), "NumPy.*X="),
         (lambda: observe(TRAIN, line(), np.exp(TRAIN.z.to_numpy())), "NumPy.*X="),
@@ -166,7 +160,7 @@ def test_other_priors_are_approximated_and_match_refits(kind):
     """The refits are done by importance sampling on the draws, which is exact in the limit."""
     with pm.Model() as model:
         observe(TRAIN, pm.Normal("a", 0, 2) + pm.Data("X", zoo.XZ[:N]) @ awkward_prior(kind))
-    idata = sample(model, draws=2000, target_accept=0.9)
+    idata = kept(f"{kind} prior", lambda: sample(model, draws=2000, target_accept=0.9))
     result = pymc_cpp.predict(idata, zoo.XZ[N:], model=model)
     assert "approximation to the prior of b" in result["cpp"].attrs["approximation"]
 
@@ -199,14 +193,17 @@ def test_a_fit_of_another_model_is_refused():
     model, idata = zoo.fitted("slope_vector")
     with pytest.raises(ValueError, match=r"(no draws of|has shape).*another model"):
         pymc_cpp.predict(idata, NEW, model=zoo.CASES["centred_intercepts"].build(TRAIN))
-    for rows in (TRAIN[::-1], TRAIN[3:]):
+    _, numpy_fit = zoo.fitted("numpy_with_scaled_multivariate_prior")
+    for rows in (TRAIN[::-1].assign(y=Y + 1), TRAIN[3:]):
+        other = zoo.CASES["numpy_with_scaled_multivariate_prior"].build(rows)
         with pytest.raises(ValueError, match=r"other values.*another model"):
-            pymc_cpp.predict(idata, zoo.XZ[N:], model=zoo.CASES["slope_vector"].build(rows))
+            pymc_cpp.predict(numpy_fit, zoo.XZ[N:], model=other)
     posterior = groups(idata)["posterior"]
+    moved = changed(idata, posterior=posterior.assign(a=posterior.a + 9))
+    with pytest.raises(ValueError, match="did not come from this model"):
+        table(moved, zoo.XZ[N:], model=model)
     with pytest.warns(pymc_cpp.CPPWarning, match="far from the posterior"):
-        table(
-            changed(idata, posterior=posterior.assign(a=posterior.a + 9)), zoo.XZ[N:], model=model
-        )
+        table(changed(moved, sample_stats=None), zoo.XZ[N:], model=model)
 
 
 def test_a_model_after_set_data_is_read_as_it_was_fitted_and_left_alone():

@@ -13,7 +13,7 @@ import oracle
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from helpers import NUTS, flat, groups, sample
+from helpers import NUTS, flat, groups, kept, sample
 from scipy.interpolate import BSpline
 
 N, M, GROUPS = 36, 4, 4
@@ -68,7 +68,7 @@ def fit(model, draws=400, **nuts):
 @cache
 def fitted(name):
     model = CASES[name].build(TRAIN)
-    return model, fit(model, **NUTS)
+    return model, kept(name, lambda: fit(model, **NUTS))
 
 
 def brute_force(idata, joint, y=Y, draw=0):

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Rows = dict[str, Array]
 """A reader's encoding of new rows: arrays whose first axis runs over the rows."""
+UNSEEN = "unseen_group"
+"""The key under which a reader marks the rows of groups that had no training rows."""
 
 
 def count_rows(rows: Rows) -> int:

@@ -8,13 +8,14 @@ import numpy as np
 from pymc_cpp.core import solver
 from pymc_cpp.core.divergences import Divergence
 from pymc_cpp.core.estimator import MEAN, MINIMISER, NOISE, VARIANCE, Estimator
-from pymc_cpp.core.form import Array, Rows, count_rows, take_rows
+from pymc_cpp.core.form import UNSEEN, Array, Rows, count_rows, take_rows
 from pymc_cpp.core.interpolation import Field
 from pymc_cpp.core.jackknife import jackknife_plus
 from pymc_cpp.core.parallel import thread_map
 from pymc_cpp.core.predictive import STREAM_ROWS, NoiseMixture, Predictive
 
 PER_DRAW = ("cpp", "cpp_predictive")
+_FLAGS = ("converged", UNSEEN)
 _CHUNK_VALUES = 2**22
 _CHUNK_PAIRS = 10**8
 _BLOCK_VALUES = 2**17
@@ -45,6 +46,7 @@ class Job:
     median: bool
     per_draw: bool
     scored: bool
+    grouped: bool
     interval: str | None
     level: float
     entropy: int
@@ -54,10 +56,11 @@ class Job:
         names = ["prediction", "plugin", "sd", "converged", "plugin_sd"]
         names += ["lower", "upper"] * (self.interval is not None)
         names += ["log_density", "plugin_log_density"] * self.scored
+        names += [UNSEEN] * self.grouped
         names += PER_DRAW[self.averaged :] * self.per_draw
         draws = (len(self.estimator.nodes.inverse),)
         return {
-            name: (draws if name in PER_DRAW else (), bool if name == "converged" else float)
+            name: (draws if name in PER_DRAW else (), bool if name in _FLAGS else float)
             for name in names
         }
 
@@ -111,7 +114,7 @@ class Job:
         field = each.field
         same = self.ordinary is self.estimator
         ordinary = field if same else self.ordinary.drawwise(rows, None).field
-        variance = field.mean(VARIANCE)
+        variance = field.mean(VARIANCE) + self.mixture.excess * field.mean(NOISE)
         if self.averaged:
             found = self.estimator.averaged(rows, self.divergence, each)
             out["prediction"][:], out["converged"][:] = found
@@ -121,7 +124,9 @@ class Job:
             variance += field.variance(MINIMISER)
         out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
         spread = ordinary.mean(VARIANCE) + ordinary.variance(MEAN)
-        out["plugin_sd"][:] = np.sqrt(spread)
+        out["plugin_sd"][:] = np.sqrt(spread + self.ordinary_mixture.excess * ordinary.mean(NOISE))
+        if self.grouped:
+            out[UNSEEN][:] = rows[UNSEEN]
         if self.interval == "jackknife+":
             out["lower"][:], out["upper"][:] = jackknife_plus(self.estimator, rows, self.level)
 

@@ -19,10 +19,14 @@ class NoiseMixture:
     Attributes
     ----------
     share, inflation : ndarray of shape (k,)
+    excess : float
+        By how much the variance of a clean response's noise exceeds 1; infinite for very heavy
+        tails. It is 0 where the wider parts stand for outliers.
     """
 
     share: Array = field(default_factory=lambda: np.ones(1))
     inflation: Array = field(default_factory=lambda: np.ones(1))
+    excess: float = 0.0
 
     @classmethod
     def student_t(cls, nu: float) -> "NoiseMixture":
@@ -31,7 +35,8 @@ class NoiseMixture:
         ends = max(gammaincinv(half, 1e-9), 1e-30), gammainccinv(half, 1e-6)
         precision = np.geomspace(*ends, 32) / half
         log_share = half * (np.log(precision) - precision + 1)
-        return cls(np.exp(log_share) / np.exp(log_share).sum(), 1 / precision)
+        excess = 2 / (nu - 2) if nu > 2 else np.inf
+        return cls(np.exp(log_share) / np.exp(log_share).sum(), 1 / precision, excess)
 
 
 @dataclass(frozen=True)

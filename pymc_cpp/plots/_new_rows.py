@@ -78,14 +78,18 @@ def plot_predictive(
     for i, axis in enumerate(axes):
         row, own = predictive.isel({NEW_ROW: i}), summary.isel({NEW_ROW: i})
         draws = row[name].to_numpy().ravel()
-        ordinary = stats.norm(float(own["plugin"]), float(row["plugin_sd"]))
-        near = float(own["prediction"]) + float(own["sd"]) * np.linspace(-4.5, 4.5, 200)
+        # Very heavy tails have no sd.
+        sd, plugin_sd = np.nan_to_num(
+            [own["sd"], row["plugin_sd"]], posinf=stats.iqr(draws, scale="normal")
+        )
+        ordinary = stats.norm(float(own["plugin"]), plugin_sd)
+        near = float(own["prediction"]) + sd * np.linspace(-4.5, 4.5, 200)
         low, high = np.quantile(draws, tails)
         grid = np.union1d(
             np.r_[near, low, high], ordinary.mean() + ordinary.std() * np.linspace(-3.3, 3.3, 200)
         )
         # The bandwidth follows the clean noise, which a few wild draws would otherwise swamp.
-        width = float(own["sd"]) * draws.size**-0.2
+        width = sd * draws.size**-0.2
         density = stats.norm.pdf(grid[:, None], draws, width).mean(axis=1)
         axis.plot(grid, density, color=CPP, label=f"{_method(summary)} predictive")
         inside = (low <= grid) & (grid <= high)

@@ -51,13 +51,17 @@ class Regression:
         self.norms = norms
         self.least = float(self.squares(self.estimate, np.arange(self.width)))
 
+    def residuals(self, coefficients: Array, columns: Array) -> Array:
+        """Return rotated residuals, one for each row of `root`, for coefficients (..., s)."""
+        return self._target - coefficients @ self.root[:, columns].T
+
     def squares(self, coefficients: Array, columns: Array) -> Array:
         """Return the residual sum of squares for coefficients of shape (..., s)."""
-        return np.square(coefficients @ self.root[:, columns].T - self._target).sum(axis=-1)
+        return np.square(self.residuals(coefficients, columns)).sum(axis=-1)
 
     def intercept_misfit(self, coefficients: Array, columns: Array, log_sigma: Array) -> float:
         """Score the draws' mean residuals against a flat prior on the intercept, column 0."""
-        residual = coefficients @ self.root[:, columns].T - self._target
+        residual = self.residuals(coefficients, columns)
         z = residual @ self.root[:, 0] / np.sqrt(self.n) / np.exp(log_sigma)
         return _from_standard_normal(np.mean(z), np.std(z))
 

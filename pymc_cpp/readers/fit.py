@@ -1,16 +1,24 @@
 """What every reader takes, a `Fit`, and what it gives, a `Reading`."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cpp._tables import Table, text_labels
 from pymc_cpp.core.form import Array, GaussianForm, Rows
 from pymc_cpp.core.predictive import NoiseMixture
-from pymc_cpp.readers.matching import Predictor
-from pymc_cpp.readers.table import Table, text_labels
+from pymc_cpp.readers.response import ResponseTransform
+
+RESTORE_DATA = (
+    "After pm.set_data, predictive sampling with extend_inferencedata=True can overwrite a fit's "
+    "constant_data and observed_data. Put the training data back into the model with pm.set_data, "
+    "or pass them as X=, under the names of the pm.Data."
+)
 
 
 class Fit:
@@ -18,7 +26,7 @@ class Fit:
 
     Attributes
     ----------
-    posterior, observed, constants, log_likelihood : xarray.Dataset
+    posterior, observed, constants, log_likelihood, sample_stats : xarray.Dataset
         Empty where the fit has no such group.
     size : int
         The number of draws in all chains.
@@ -43,6 +51,38 @@ class Fit:
         self.observed = groups.get("observed_data", xr.Dataset())
         self.constants = groups.get("constant_data", xr.Dataset())
         self.log_likelihood = groups.get("log_likelihood", xr.Dataset())
+        self.sample_stats = groups.get("sample_stats", xr.Dataset())
+
+    @property
+    def from_mcmc(self) -> bool:
+        """Whether the draws bear the marks of MCMC, and not of an approximation such as ADVI."""
+        return self.posterior.sizes["chain"] > 1 or "tuning_steps" in self.posterior.attrs
+
+    def with_draws(self, changes: Mapping[str, Any]) -> "Fit":
+        """Return a copy in which some variables have other draws."""
+        changed = copy.copy(self)
+        changed.posterior = self.posterior.assign(changes)
+        return changed
+
+    def beside_draws(self, record: xr.DataArray | None) -> Array | None:
+        """Align another group's variable with the draws, giving shape (T, k), if that can be."""
+        if record is None or record.dtype.kind != "f":
+            return None
+        absent = [dim for dim in ("chain", "draw") if dim not in record.dims]
+        record = record.expand_dims(absent) if absent else record
+        values = record.variable.transpose("chain", "draw", ...)
+        for dim in ("chain", "draw"):
+            ours, theirs = self.posterior.get_index(dim), record.get_index(dim)
+            if not ours.equals(theirs):  # one of the groups was sliced
+                if not theirs.is_unique or (positions := theirs.get_indexer(ours)).min() < 0:
+                    return None
+                values = values.isel({dim: positions})
+        return values.to_numpy().reshape(self.size, -1)
+
+    def log_densities(self) -> list[Array]:
+        """Return the sampler's records, each of shape (T,); one for each step that keeps any."""
+        found = [self.beside_draws(self.sample_stats.get(name)) for name in ("lp", "logp")]
+        return [x for table in found if table is not None for x in table.T if np.isfinite(x).any()]
 
     def draws(self, name: str, dims: Sequence[str | None] = ()) -> Array:
         """Return a variable's draws, of shape (T, ...), with axes in the order of `dims`."""
@@ -58,9 +98,9 @@ class Fit:
     def row_labels(self, name: str, n: int) -> pd.Index:
         """Return the training rows' labels, named after their dimension."""
         variable = self.observed.get(name)
-        if variable is None or variable.shape != (n,):
+        if variable is None or variable.size != n or n not in variable.shape:
             return pd.RangeIndex(n, name=f"{name}_dim_0")
-        dim = variable.dims[0]
+        dim = variable.dims[variable.shape.index(n)]
         index = variable.indexes.get(dim, pd.RangeIndex(n))
         return (index.to_flat_index() if isinstance(index, pd.MultiIndex) else index).rename(dim)
 
@@ -108,9 +148,15 @@ class Reading:
         The training rows' labels, named after their dimension.
     attrs : dict
         What was read or inferred, and any approximation.
-    predictors : sequence of Predictor
+    names : sequence of str
+        The names that columns of new rows may have.
+    width : int
+        The number of columns in the widest predictor.
     mixture : NoiseMixture
         The distribution of new noise.
+    grouped : bool
+        Whether `encode` marks the rows of unseen groups.
+    transform : ResponseTransform, optional
     """
 
     form: GaussianForm
@@ -118,5 +164,8 @@ class Reading:
     name: str
     labels: pd.Index
     attrs: dict[str, str]
-    predictors: Sequence[Predictor] = ()
+    names: Sequence[str] = ()
+    width: int = 0
     mixture: NoiseMixture = field(default_factory=NoiseMixture)
+    grouped: bool = False
+    transform: ResponseTransform | None = None

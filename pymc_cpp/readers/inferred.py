@@ -1,22 +1,31 @@
 """Read a linear regression from its draws alone, with no model."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cpp._tables import Table
 from pymc_cpp._warnings import warn
 from pymc_cpp.core.form import Array, Prior, Rows
 from pymc_cpp.core.recovery import draws_needed, with_recovered_prior
 from pymc_cpp.readers.assignment import SCALES, Assignment, Regression, assign, noise_misfit
 from pymc_cpp.readers.fit import Fit, Reading, choose_observed
 from pymc_cpp.readers.linear import linear_form
-from pymc_cpp.readers.matching import Predictor, match, require_training_rows
-from pymc_cpp.readers.table import Table
+from pymc_cpp.readers.matching import Covariate, match, require_training_rows
 
 _MEND = "Pass the model that was sampled as model=; a rebuilt one will do."
+OTHER_DATA = (
+    "If constant_data no longer holds the training predictors, as after pm.set_data and predictive "
+    "sampling, pass them as X=."
+)
+_SIGMA_DEGREE = 6
+_MOST_FEATURES = 300
 _TRUSTED_DRAWS = 200
 _GOOD_MISFIT = 0.15
+# In its own sd: no believable prior is centred further than this from the posterior.
+_FARTHEST_PRIOR = 5.0
 
 
 @dataclass(frozen=True)
@@ -33,22 +42,22 @@ class _Guess:
 def _refuse(reason: str) -> ValueError:
     return ValueError(
         f"The draws do not look like those of a linear regression with Normal noise on these "
-        f"predictors: {reason}. {_MEND} If the predictors are the wrong ones, pass them as X=."
+        f"predictors: {reason}. {_MEND} {OTHER_DATA}"
     )
 
 
-def _predictors(fit: Fit, response: Array, training: Table | None) -> list[Predictor]:
+def _predictors(fit: Fit, response: Array, training: Table | None) -> list[Covariate]:
     n = len(response)
     if training is not None:
         require_training_rows(training, n)
-        return [Predictor(None, training.matrix(), training.labels())]
+        return [Covariate(None, training.matrix(), training.labels())]
     found = []
     for name, variable in fit.constants.data_vars.items():
         if n in variable.shape and variable.ndim <= 2 and variable.dtype.kind in "biuf":
             axis = variable.shape.index(n)
             values = np.moveaxis(variable.to_numpy(), axis, 0).reshape(n, -1).astype(float)
             if np.isfinite(values).all() and not np.array_equal(values.ravel(), response):
-                found.append(Predictor(str(name), values, fit.column_labels(str(name), axis)))
+                found.append(Covariate(str(name), values, fit.column_labels(str(name), axis)))
     if not found:
         raise ValueError(
             "idata holds no predictors in constant_data, as happens when a model uses NumPy arrays "
@@ -124,6 +133,58 @@ def _check_fit(guess: _Guess, beta: Array, regression: Regression) -> None:
         raise _refuse(f"{list(guess.matches[0].names)} vary more than that likelihood allows")
 
 
+def _check_pull(guess: _Guess, beta: Array, regression: Regression) -> None:
+    """Refuse draws that lie off the likelihood's peak, yet are no narrower than the likelihood.
+
+    A prior that pulls must narrow too. Draws from other data are moved and not narrowed.
+    """
+    columns, variance = guess.matches[0].columns, np.exp(2 * guess.log_sigma)
+    root = regression.root[:, columns]
+    pull = (regression.residuals(beta, columns) / variance[:, None]).mean(axis=0) @ root
+    spread = np.linalg.cholesky(
+        np.cov(beta.T).reshape(len(columns), -1) + 1e-12 * np.diag(beta.var(0) + 1e-200)
+    )
+    # From here on the draws have covariance I, which the two precisions must add up to.
+    shares, axes = np.linalg.eigh((root @ spread).T @ (root @ spread) * np.mean(1 / variance))
+    prior = (
+        np.maximum(1 - shares, 0) + 4 * np.sqrt((len(columns) + 2) / len(beta)) + 4 / regression.n
+    )
+    distance = np.abs(pull @ spread @ axes) / np.sqrt(prior)
+    if np.any((distance > _FARTHEST_PRIOR) & (shares > 0.5)):
+        raise _refuse(f"{list(guess.matches[0].names)} lie further off than a prior would put them")
+
+
+def _check_record(record: Array, guess: _Guess, beta: Array, regression: Regression) -> None:
+    """Refuse data that leave, of the sampler's log density, a remainder that no prior could be.
+
+    A prior ties the coefficients to sigma only by a concave term over ``sigma**2``. Other data
+    leave the difference of two sums of squares there, which is not concave, or has no peak nearby.
+    """
+    (total, p), log_sigma = beta.shape, guess.log_sigma
+    if (p + 1) * (p + 2) + _SIGMA_DEGREE > min(total / 2, _MOST_FEATURES) or not np.ptp(log_sigma):
+        return
+    if not np.isfinite(record).all():
+        return
+    precision = np.exp(-2 * log_sigma)
+    remainder = record + 0.5 * precision * regression.squares(beta, guess.matches[0].columns)
+    z = np.linalg.qr(beta - beta.mean(axis=0))[0] * np.sqrt(total)
+    first, second = np.triu_indices(p)
+    quadratic = np.hstack([z, z[:, first] * z[:, second]])
+    level = (log_sigma - log_sigma.mean()) / np.ptp(log_sigma)
+    tied = (precision / precision.mean())[:, None] * quadratic
+    features = np.column_stack(
+        [tied, quadratic, precision / precision.mean(), np.vander(level, _SIGMA_DEGREE + 1)]
+    )
+    found = np.linalg.lstsq(features, remainder)[0]
+    noise = 1e-4 + 10 * np.std(remainder - features @ found) / np.std(log_sigma)
+    curvature = np.zeros((p, p))
+    curvature[first, second] = -found[p : p + len(first)]
+    curvatures, axes = np.linalg.eigh(curvature + curvature.T)
+    # Sigma grows until the prior's term is at most about n.
+    if np.any(np.square(found[:p] @ axes) > (curvatures + noise) * 2 * (regression.n + 25)):
+        raise _refuse("they do not give the log density that the sampler recorded")
+
+
 def _choose_noise(guesses: list[_Guess]) -> tuple[_Guess, _Guess | None]:
     """Return the likeliest account, and a rival with another variable as sigma if one is near."""
     # Where vague priors explain the draws fully, the intercept tells sigma from a look-alike.
@@ -191,8 +252,23 @@ def _unexplained(guess: _Guess, variables: dict[str, Array], beta: Array) -> lis
 
 def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
     """Infer the intercept, slopes, sigma and prior of a linear regression from its draws."""
+    try:
+        return _read(fit, var_name, training, None)
+    except ValueError:
+        if training is not None and fit.constants.data_vars:
+            # X may hold more than the model's columns, such as raw ones beside scaled ones.
+            with suppress(ValueError):
+                reading = _read(fit, var_name, None, training)
+                reading.encode(training)
+                return reading
+        raise
+
+
+def _read(fit: Fit, var_name: str | None, training: Table | None, layout: Table | None) -> Reading:
+    """Regress on `training`, or else on the fit's constants, which `layout` may help to find."""
     name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
     response = fit.observed[name].to_numpy().astype(float)
+    response = response.ravel() if response.size in response.shape else response
     if response.ndim != 1 or not np.isfinite(response).all():
         raise _refuse(f"{name!r} is not a vector of finite numbers")
     predictors = _predictors(fit, response, training)
@@ -219,9 +295,13 @@ def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Rea
     _check_fit(guess, beta, regression)
     if rival is not None:
         raise ValueError(
-            f"It is ambiguous whether sigma is {guess.formula} or {rival.formula}. {_MEND}"
+            f"It is ambiguous whether sigma is {guess.formula} or {rival.formula}. {_MEND} "
+            f"{OTHER_DATA}"
         )
     _check_rivals(guess, variables, regression)
+    _check_pull(guess, beta, regression)
+    for record in fit.log_densities()[:1]:
+        _check_record(record, guess, beta, regression)
     used = design[:, best.columns]
     _check_log_likelihood(fit, name, response - used @ beta[0], guess.log_sigma[0])
     if left_over := _unexplained(guess, variables, beta):
@@ -243,15 +323,17 @@ def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Rea
     present = np.flatnonzero(np.isin(owner, [-1, *owner[best.columns]]))
 
     def encode(table: Table) -> Rows:
-        full = np.hstack([np.ones((len(table.index), 1)), *match(needed, table)])
+        full = np.hstack([np.ones((len(table.index), 1)), *match(needed, table, layout)])
         return {"design": full[:, np.searchsorted(present, best.columns)]}
 
     attrs = {
         "reader": "inferred",
+        "data_check": "test of the draws",
         "inferred_intercept": best.names[0] if best.columns[0] == 0 else "none",
         "inferred_coefficients": ", ".join(best.names),
         "inferred_predictors": ", ".join(predictor.name or "X" for predictor in needed),
         "inferred_sigma": guess.formula,
         "approximation": "Gaussian prior recovered from the draws",
     }
-    return Reading(form, encode, name, fit.row_labels(name, len(response)), attrs, needed)
+    names, width = [x for p in needed for x in p.names()], max(p.width for p in needed)
+    return Reading(form, encode, name, fit.row_labels(name, len(response)), attrs, names, width)

@@ -70,7 +70,8 @@ class Assembly:
         self._fixed = fitted.data | coefficients.probes | coefficients.shapes()
         outputs = [coefficients.batched(likelihood.factor.mean), likelihood.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
-        self.inputs = RowInputs(fitted, outputs, self._n)
+        single = [x for f in [likelihood.factor, *self._local] for x in (f.mean, f.scale)]
+        self.inputs = RowInputs(fitted, outputs, self._observed, single)
         self._rows = Program(outputs, self.inputs.frozen)
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = fitted.point(roles.hyper, 0) if self.has_kernel else None
@@ -202,6 +203,7 @@ class Assembly:
 
     def new_rows(self, rows: Rows) -> Callable[[Array], NewRows]:
         """Prepare to evaluate new rows at any hyperparameters."""
+        rows = {key: rows[key] for key in self.inputs.training}
         if not self.has_kernel:
             size, bind = count_rows(rows), self._bind_basis
         else:

@@ -10,13 +10,13 @@ from pymc_cpp._warnings import warn
 from pymc_cpp.core.conditioning import condition
 from pymc_cpp.core.form import Array, GaussianForm, NewRows, take_rows
 from pymc_cpp.readers.graph.assembly import Assembly, Moments
+from pymc_cpp.readers.graph.density import log_density
 from pymc_cpp.readers.graph.factors import SUPPORTED, Likelihood
 from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.hyper import log_density
 from pymc_cpp.readers.graph.program import Program
+from pymc_cpp.readers.graph.proof import far_from_posterior
 from pymc_cpp.readers.graph.roles import Roles
-
-_PROBE_ROWS = 41
+from pymc_cpp.readers.probes import probe_batches
 
 
 def check_draws(total: int) -> Array:
@@ -24,18 +24,16 @@ def check_draws(total: int) -> Array:
     return np.unique([0, total // 2, total - 1])
 
 
-def probe_rows(n: int) -> Array:
-    """Choose training rows to pose as new ones: shuffled, with repeats, and not n of them."""
-    return np.random.default_rng(0).integers(n, size=_PROBE_ROWS + (n == _PROBE_ROWS))
-
-
 def extends_to_new_rows(assembly: Assembly, draws: Array) -> bool:
     """Tell whether training rows, passed as new rows, get the arrays that they have in training."""
     rows = assembly.observed_rows()
-    index = probe_rows(len(rows["row"]))
+    batches = probe_batches(np.column_stack(list(rows.values())))
     try:
-        new_rows = assembly.new_rows(take_rows(rows, index))
-        pairs = [(assembly.training(hyper).as_new(index), new_rows(hyper)) for hyper in draws]
+        trainings = [assembly.training(hyper) for hyper in draws]
+        together, *alone = (assembly.new_rows(take_rows(rows, index)) for index in batches)
+        pairs = [(x.as_new(batches[0]), together(h)) for x, h in zip(trainings, draws, strict=True)]
+        for index, new_rows in zip(batches[1:], alone, strict=True):
+            pairs.append((trainings[0].as_new(index), new_rows(draws[0])))
     except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
         return False
     for expected, found in pairs:
@@ -43,7 +41,9 @@ def extends_to_new_rows(assembly: Assembly, draws: Array) -> bool:
             wanted, got = getattr(expected, part.name), getattr(found, part.name)
             if wanted is None or np.size(wanted) == 0:
                 continue
-            size = np.abs(wanted).max(axis=0 if part.name == "design" else None)
+            axis = 0 if part.name == "design" else None
+            typical = np.abs(getattr(pairs[0][0], part.name)).max(axis=axis)
+            size = np.maximum(np.abs(wanted).max(axis=axis), typical)
             if part.name == "noise":
                 size = size + np.max(expected.variance)
             if np.shape(got) != np.shape(wanted) or not np.all(np.abs(got - wanted) <= 1e-6 * size):
@@ -110,15 +110,11 @@ def check_density(
 
 
 def check_agreement(form: GaussianForm, betas: Array, names: list[str]) -> None:
-    """Warn if the draws of the coefficients are far from the posterior that the model implies."""
+    """Warn of gross disagreement with the posterior, in draws too few for a calibrated test."""
     for draw, beta in zip(check_draws(len(form.hyper.draws)), betas, strict=True):
         posterior = condition(form.training(form.hyper.draws[draw]), form.response, form.weights)
         gap = beta - posterior.coefficients
         gap = solve_triangular(posterior.covariance_root, gap, check_finite=False)
         if gap @ gap < 100 + 10 * len(gap):
             return
-    warn(
-        f"The draws of {names} are far from the posterior that this model and its data imply. "
-        "Either the sampler did not converge, or idata comes from another model or other data. "
-        "CPP follows the model: check model= and the fit's diagnostics."
-    )
+    warn(far_from_posterior(names))

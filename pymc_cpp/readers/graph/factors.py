@@ -1,6 +1,6 @@
 """Recognise a model's Gaussian distributions, and its likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 
 from pymc_cpp.core.form import Array
 from pymc_cpp.readers.fit import choose_observed
 from pymc_cpp.readers.graph.fitted import FittedModel
+from pymc_cpp.readers.graph.summaries import pin_summaries
 
 SUPPORTED = (
     "CPP supports pm.Normal, pm.StudentT and gp.Marginal likelihoods on a vector of responses, "
@@ -85,33 +87,44 @@ def gaussian_factor(fitted: FittedModel, rv: Any) -> Factor | None:
     return None
 
 
-def read_likelihood(fitted: FittedModel, var_name: str | None) -> Likelihood:
-    """Find the observed variable, or explain why it cannot be used."""
+def find_observed(fitted: FittedModel, var_name: str | None) -> tuple[str, Any]:
+    """Return the name and the variable to predict, or explain why its kind is not supported."""
     model, by_name = fitted.model, {}
     for rv in model.observed_RVs:
         # PyMC splits a variable with missing values in two, and joins them under its name.
         stem = rv.name.removesuffix("_observed")
         by_name[stem if f"{stem}_unobserved" in model.named_vars else rv.name] = rv
-    name = choose_observed(list(by_name), var_name)
-    rv = distribution = by_name[name]
-    response = np.asarray(fitted.data[fitted.placeholder[rv.name]], dtype=float)
-    observed = np.ones(response.size, dtype=bool)
-    if isinstance(rv.owner.op, PartialObservedRV):
-        distribution, missing = rv.owner.inputs
-        observed = ~fitted.evaluate(fitted.copy(missing))[0]
-
-    op = distribution.owner.op
+    # A predictor with missing values is observed too, but is not what anyone would predict.
+    upstream = set(ancestors([x for rv in by_name.values() for x in rv.owner.inputs]))
+    responses = [name for name, rv in by_name.items() if rv not in upstream or name == var_name]
+    name = choose_observed(responses, var_name)
+    op = _distribution(by_name[name]).owner.op
     if not isinstance(op, NormalRV | MvNormalRV | StudentTRV):
         kind = type(op).__name__.removesuffix("RV")
         raise ValueError(
             f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED} Model a "
             "transform of the response as Normal, or use pm.sample_posterior_predictive."
         )
-    if response.ndim != 1 or response.size < 2:
-        raise ValueError(
-            f"{name!r} is observed with shape {response.shape}. {SUPPORTED} "
-            "Flatten the responses and their mean to one dimension, with at least two rows."
-        )
+    return name, by_name[name]
+
+
+def _distribution(rv: Any) -> Any:
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
+def is_dense(rv: Any) -> bool:
+    """Tell whether an observed variable has a covariance matrix over its rows."""
+    return isinstance(_distribution(rv).owner.op, MvNormalRV)
+
+
+def read_likelihood(fitted: FittedModel, name: str, rv: Any) -> Likelihood:
+    """Describe the variable that `find_observed` found, with its responses as one vector."""
+    model, distribution = fitted.model, _distribution(rv)
+    op = distribution.owner.op
+    response = np.asarray(fitted.data[fitted.placeholder[rv.name]], dtype=float)
+    observed = np.ones(response.shape, dtype=bool)
+    if distribution is not rv:
+        observed = ~fitted.evaluate(fitted.copy(rv.owner.inputs[1]))[0]
     if not np.isfinite(response).all():
         raise ValueError(f"The observed {name!r} holds NaN or infinity. Drop those rows and refit.")
 
@@ -122,15 +135,26 @@ def read_likelihood(fitted: FittedModel, var_name: str | None) -> Likelihood:
             joined = joined.owner.inputs[0]
         observed = fitted.evaluate(joined.owner.inputs[2:])[0]
         parameters = [_before_masking(parameter) for parameter in parameters]
+    dense = is_dense(rv)
+    by_row = parameters[:1] if dense else parameters
+    shape = observed.shape
+    if len(shape) > 1 or any(x.ndim > 1 for x in by_row):
+        shape = np.broadcast_shapes(shape, *map(np.shape, fitted.evaluate(by_row)))
+        parameters[: len(by_row)] = [x.flatten() for x in by_row]
+    if sum(size > 1 for size in shape) != 1 or response.size < 2 or (dense and shape[-1] == 1):
+        raise ValueError(
+            f"{name!r} and its mean have shape {shape} together. {SUPPORTED} "
+            "Flatten the responses and their mean to one dimension, with at least two rows."
+        )
     *nu, mean, scale = parameters
-    factor = Factor(name, pt.atleast_1d(mean), scale, isinstance(op, MvNormalRV))
-    likelihood = Likelihood(name, rv, factor, response, observed)
-    return replace(likelihood, nu=nu[0]) if nu else likelihood
+    mean, scale = pin_summaries(fitted, [pt.atleast_1d(mean), scale], observed.size)
+    factor = Factor(name, mean, scale, dense)
+    return Likelihood(name, rv, factor, response.ravel(), observed.ravel(), *nu)
 
 
 def _before_masking(parameter: Any) -> Variable:
     """Undo PyMC's selection of the observed rows from a parameter."""
-    if parameter.type.broadcastable == (True,):
+    if all(parameter.type.broadcastable):
         return parameter
     full = parameter.owner.inputs[0]
     return full.owner.inputs[0] if full.owner and isinstance(full.owner.op, Alloc) else full

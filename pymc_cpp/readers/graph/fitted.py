@@ -1,6 +1,6 @@
 """A PyMC model joined to its fit: expressions in placeholders, and the values to put in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
 
+from pymc_cpp._tables import text_labels
 from pymc_cpp.core.form import Array
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.graph.operations import widen
+from pymc_cpp.readers.graph.plain import plain_model
 from pymc_cpp.readers.graph.program import Program, Values, sources, substitute
-from pymc_cpp.readers.table import text_labels
 
 ANOTHER_MODEL = (
     "It seems to come from another model. Pass the model that was sampled as model=, or call "
@@ -41,36 +43,51 @@ class FittedModel:
     placeholder : dict
         By name, what stands for each free or observed variable in copied expressions.
     data : dict
-        The value that each ``pm.Data`` and observed variable had in the fit.
+        The value of each ``pm.Data`` and observed variable. They are the model's present ones
+        until `proof.prove` has found those of the fit.
+    pinned : set
+        Copies of the data that keep their training values for new rows too.
+    labels_from : str
+        Where the training rows' labels still are: "fit", "model" or "nowhere".
     """
 
     def __init__(self, model: pm.Model, fit: Fit) -> None:
+        model = plain_model(model)
         self.model, self.fit = model, fit
         relevant = set(ancestors(model.observed_RVs + model.potentials))
         self.free = {rv.name: rv for rv in model.free_RVs if rv in relevant}
         self.placeholder = {rv.name: rv.type(name=rv.name) for rv in model.basic_RVs}
         self._names = {variable: name for name, variable in self.placeholder.items()}
-        self._replacements = {rv: self.placeholder[rv.name] for rv in model.basic_RVs}
+        self.replacements = {rv: self.placeholder[rv.name] for rv in model.basic_RVs}
         for rv in self.free.values():
             # An independent Normal minus its mean is a ZeroSumNormal.
             if isinstance(rv.owner.op, ZeroSumNormalRV):
                 for axis in range(-rv.owner.op.ndim_supp, 0):
-                    self._replacements[rv] -= self._replacements[rv].mean(axis, keepdims=True)
+                    self.replacements[rv] -= self.replacements[rv].mean(axis, keepdims=True)
         self.data: Values = {}
+        self.pinned: set[Variable] = set()
+        self.labels_from = "fit"
         self._draws: dict[str, Array] = {}
         for rv in model.observed_RVs:
             if isinstance(rv.owner.op, MinibatchRandomVariable):
                 raise ValueError(MINIBATCH)
-            self.data[self.placeholder[rv.name]] = self._observed(rv)
+            (observed,) = self.copy(model.rvs_to_values[rv])
+            self.data[self.placeholder[rv.name]] = np.asarray(self.evaluate([observed])[0])
+        self._add_data(ancestors(model.basic_RVs + model.potentials))
+
+    def _add_data(self, variables: Iterable[Variable]) -> None:
+        for x in variables:
+            is_data = isinstance(x, SharedVariable) and isinstance(x.type, TensorType)
+            if is_data and x not in self.data:
+                self.data[x] = widen(np.array(x.get_value(borrow=True)))
 
     def copy(self, *expressions: Variable) -> list[Any]:
         """Copy expressions, with placeholders for the model's variables."""
-        copies = substitute(expressions, self._replacements)
-        for variable in ancestors(copies):
-            if variable.owner is not None and _is_random(variable):
-                raise ValueError(MINIBATCH)
-            if isinstance(variable, SharedVariable) and variable not in self.data:
-                self.data[variable] = self._fitted_value(variable)
+        copies = substitute(expressions, self.replacements)
+        variables = list(ancestors(copies))
+        if any(x.owner is not None and _is_random(x) for x in variables):
+            raise ValueError(MINIBATCH)
+        self._add_data(variables)
         return copies
 
     def uses(self, *copies: Variable) -> set[str]:
@@ -90,12 +107,9 @@ class FittedModel:
 
     def data_behind(self, rv: Variable) -> dict[str, Any]:
         """Return, by name, the fitted values of the data in a variable's law and in its priors."""
-        lengths = set(self.model.dim_lengths.values())
-        return {
-            x.name: self.data[x] if x in self.data else self._fitted_value(x)
-            for x in ancestors([rv])
-            if isinstance(x, SharedVariable) and x.name and x not in lengths
-        }
+        lengths = self.model.dim_lengths
+        named = (x for x in ancestors([rv]) if x in self.data and x.name and x.name not in lengths)
+        return {x.name: self.data[x] for x in named}
 
     def draws(self, name: str) -> Array:
         """Return a free variable's draws, of shape (T, ...)."""
@@ -126,11 +140,15 @@ class FittedModel:
 
     def row_labels(self, name: str, n: int) -> pd.Index:
         """Return the labels of an observed variable's rows, those without a response included."""
-        dim = (self.model.named_vars_to_dims.get(name) or [None])[0]
-        own = self.model.coords.get(dim)
-        if name in self.fit.observed or own is None or len(own) != n:
+        if name in self.fit.observed and self.labels_from == "fit":
             return self.fit.row_labels(name, n)
-        return pd.Index(own, name=dim, tupleize_cols=False)
+        for dim in self.model.named_vars_to_dims.get(name) or ():
+            own = self.fit.posterior.indexes.get(dim)
+            if own is None and self.labels_from != "nowhere":
+                own = self.model.coords.get(dim)
+            if own is not None and len(own) == n:
+                return pd.Index(list(own), name=dim, tupleize_cols=False)
+        return pd.RangeIndex(n, name=self.fit.row_labels(name, n).name)
 
     def column_labels(self, name: str, row_axis: int) -> tuple[str, ...] | None:
         """Return the names of the columns of a ``pm.Data`` matrix, if it has any."""
@@ -149,41 +167,6 @@ class FittedModel:
                     f"The dimension {dim!r} of {name!r} has other labels, or another order, in "
                     f"idata than in the model. {ANOTHER_MODEL}"
                 )
-
-    def _fitted_value(self, variable: SharedVariable) -> Any:
-        """Prefer the fit's copy of the data, since pm.set_data may have changed the model's."""
-        current = variable.get_value(borrow=True)
-        stored = self.fit.constants.get(variable.name)
-        if stored is None or self.model.named_vars.get(variable.name) is not variable:
-            return widen(np.array(current) if isinstance(current, np.ndarray) else current)
-        if np.ndim(current) == 0 and stored.size == 1:
-            return widen(stored.to_numpy().reshape(()))
-        dims = self.model.named_vars_to_dims.get(variable.name, ())
-        if stored.ndim != np.ndim(current):
-            raise ValueError(f"idata holds other data under {variable.name!r}. {ANOTHER_MODEL}")
-        return widen((stored.transpose(*dims) if set(dims) == set(stored.dims) else stored).values)
-
-    def _observed(self, rv: Variable) -> Array:
-        (expression,) = self.copy(self.model.rvs_to_values[rv])
-        own = np.asarray(self.evaluate([expression])[0])
-        if not self.fit.observed.data_vars:
-            return own
-        if rv.name not in self.fit.observed:
-            if sources([expression]) != [expression]:  # PyMC does not store computed observations
-                return own
-            raise ValueError(f"idata has not observed the model's {rv.name!r}. {ANOTHER_MODEL}")
-        stored = widen(self.fit.observed[rv.name].to_numpy())
-        if stored.size == own.size:
-            slack = 1e-6 * np.abs(own) + 1e-9 * np.abs(own).max(initial=0)
-            if not np.any(np.abs(stored.reshape(own.shape) - own) > slack):
-                return own
-        elif isinstance(leaf := sources([expression])[0], SharedVariable):
-            self.data[leaf] = stored  # pm.set_data has resized the model since
-            return stored
-        raise ValueError(
-            f"idata observed other values of {rv.name!r} than the model holds. {ANOTHER_MODEL} "
-            "If you called pm.set_data, restore the training data."
-        )
 
 
 def _is_random(variable: Variable) -> bool:

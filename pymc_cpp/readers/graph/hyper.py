@@ -1,40 +1,17 @@
 """Lay a model's hyperparameters out as one vector, with their bounds and their prior."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
-from pytensor.graph.basic import Apply
-from pytensor.tensor.random.basic import NormalRV
 
 from pymc_cpp.core.form import Array, Hyperparameters
+from pymc_cpp.readers.graph.density import log_density
 from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.program import Program, Values, substitute
+from pymc_cpp.readers.graph.program import Program, Values
 from pymc_cpp.readers.graph.roles import Roles
-
-
-@lru_cache(maxsize=64)
-def _density_template(op: Any, kinds: tuple[Any, ...], kind: Any) -> tuple[Any, list[Any]]:
-    """Build a log density on dummies, once, since building takes longer than evaluating."""
-    value, inputs = kind(), [input_kind() for input_kind in kinds]
-    return pm.logp(Apply(op, inputs, [kinds[0](), kind()]).outputs[1], value).sum(), [
-        value,
-        *inputs,
-    ]
-
-
-def log_density(fitted: FittedModel, rv: Any) -> Any:
-    """Copy PyMC's own log density of a variable, summed over its elements."""
-    node, value = rv.owner, fitted.placeholder[rv.name]
-    if isinstance(node.op, NormalRV):
-        density, dummies = _density_template(node.op, tuple(x.type for x in node.inputs), rv.type)
-        (density,) = substitute([density], dict(zip(dummies, [value, *node.inputs], strict=True)))
-    else:
-        density = pm.logp(rv, value, warn_rvs=False).sum()
-    return fitted.copy(density)[0]
 
 
 class HyperLayout:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Nonzero
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cpp.core.form import Array, Rows
 from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.operations import is_shape
+from pymc_cpp.readers.graph.groups import GroupIndex, group_indices, unwrapped
 from pymc_cpp.readers.graph.program import Program, Values, sources
-from pymc_cpp.readers.matching import Predictor
+from pymc_cpp.readers.graph.summaries import computed_from, row_leaves, summaries
+from pymc_cpp.readers.matching import Covariate
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,18 @@ class RowInput:
         The axis that runs over the rows.
     shape : tuple of int
         The shape of one row.
-    predictor : Predictor
+    covariate : Covariate
     """
 
     variable: Any
     axis: int
     shape: tuple[int, ...]
-    predictor: Predictor
+    covariate: Covariate
 
     @property
     def uniform(self) -> bool:
         """Whether this is a NumPy array with equal rows, such as ``np.ones(n)``."""
-        return self.predictor.name is None and not np.ptp(self.predictor.values, axis=0).any()
+        return self.covariate.name is None and not np.ptp(self.covariate.values, axis=0).any()
 
     def value(self, matrix: Array) -> Array:
         """Bring rows of shape (m, k) to the shape and kind that the graph expects."""
@@ -57,6 +59,14 @@ class RowInputs:
     Whatever is computed from the data alone and has no row axis, such as ``x.mean()``, keeps its
     training value.
 
+    Parameters
+    ----------
+    fitted : FittedModel
+    outputs : sequence of Variable
+    observed : ndarray of bool, shape (rows,)
+    single : sequence of Variable
+        The same expressions before they were batched over coefficients.
+
     Attributes
     ----------
     inputs : dict of RowInput
@@ -64,8 +74,7 @@ class RowInputs:
         The training rows, encoded.
     frozen : dict
         The training values of the data-only summaries.
-    indices : list of Variable
-        The row-wise expressions that index other variables, such as group numbers.
+    indices : list of GroupIndex
     boxes : list of tuple
         For each Hilbert-space basis, its shifted input and the half-width of its box.
     maybe_centred : bool
@@ -73,33 +82,33 @@ class RowInputs:
         PyMC's Hilbert-space GPs leave their inputs.
     """
 
-    def __init__(self, fitted: FittedModel, outputs: Sequence[Variable], n: int) -> None:
-        known = Program(outputs).known(fitted.data)
-        nodes = list(toposort(outputs))
-        leaves = [x for x in sources(outputs) if _has_rows(known.get(x), n)]
-        from_rows = set(leaves)
-        for node in nodes:
-            if not is_shape(node) and from_rows.intersection(node.inputs):
-                from_rows.update(node.outputs)
-        data_only = from_rows & set(known)
-        self.frozen: Values = {x: known[x] for x in data_only if not _has_rows(known[x], n)}
+    def __init__(
+        self,
+        fitted: FittedModel,
+        outputs: Sequence[Variable],
+        observed: Array,
+        single: Sequence[Variable],
+    ) -> None:
+        n, both = len(observed), [*outputs, *single]
+        known = Program(both).known(fitted.data)
+        nodes = list(toposort(single))
+        leaves = row_leaves(fitted, outputs, n)
+        data_only = computed_from(leaves, both) & set(known)
+        self.frozen: Values = {x: known[x] for x in summaries(data_only, leaves, known, n)}
+        row_wise = {x: known[x] for x in data_only if x not in self.frozen}
+        self.indices = list(group_indices(fitted, nodes, row_wise, observed))
+        conditions = {unwrapped(x) for node in nodes for x in _conditions(node)}
         live = set(sources(outputs, stop=self.frozen))
         self.inputs = {
-            leaf.name if _is_named(leaf) else f"array {i}": _row_input(fitted, leaf, known[leaf], n)
+            leaf.name if _is_named(leaf) else f"array {i}": _row_input(
+                fitted, leaf, known[leaf], n, leaf in conditions, self.indices
+            )
             for i, leaf in enumerate(leaves)
             if leaf in live
         }
-        self.training: Rows = {key: found.predictor.values for key, found in self.inputs.items()}
+        self.training: Rows = {key: found.covariate.values for key, found in self.inputs.items()}
         self.training["row"] = np.zeros(n, dtype=bool)  # counts the rows of a model with no input
 
-        row_wise = data_only - set(self.frozen)
-        self.indices = [
-            x
-            for node in nodes
-            if "Subtensor" in type(getattr(node.op, "core_op", node.op)).__name__
-            for x in node.inputs[1:]
-            if x in row_wise and "int" in x.type.dtype and known[x].min() >= 0
-        ]
         waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
         self.boxes = [box for box in _boxes(waves) if box[0] in row_wise]
         self.maybe_centred = any(
@@ -113,28 +122,40 @@ class RowInputs:
         return self.frozen | fresh
 
 
-def _has_rows(value: Any, n: int) -> bool:
-    return isinstance(value, np.ndarray) and n in value.shape
+def _conditions(node: Apply) -> list[Any]:
+    """Return the inputs that a node takes as true or false."""
+    scalar_op = getattr(node.op, "scalar_op", None)
+    to_bool = isinstance(scalar_op, ps.Cast) and node.outputs[0].type.dtype == "bool"
+    tests = to_bool or isinstance(scalar_op, ps.Switch) or isinstance(node.op, Nonzero)
+    return node.inputs[:1] if tests else []
 
 
 def _is_named(leaf: Variable) -> bool:
     return leaf.name is not None and not isinstance(leaf, Constant)
 
 
-def _row_input(fitted: FittedModel, leaf: Any, value: Array, n: int) -> RowInput:
+def _row_input(
+    fitted: FittedModel, leaf: Any, value: Array, n: int, tested: bool, indices: list[GroupIndex]
+) -> RowInput:
     axis = value.shape.index(n)
     rows = np.moveaxis(value, axis, 0)
     name = leaf.name if _is_named(leaf) else None
     labels = fitted.column_labels(name, axis) if name and value.ndim == 2 else None
     matrix = rows.reshape(n, -1).astype(float, copy=False)
-    return RowInput(leaf, axis, rows.shape[1:], Predictor(name, matrix, labels))
+    boolean = value.dtype == bool or (tested and bool(np.isin(value, [0, 1]).all()))
+    indexing = [index for index in indices if index.seen is not None]
+    own = [index for index in indexing if unwrapped(index.variable) is leaf]
+    levels = {dim: known for index in own for dim, known in index.levels.items()}
+    is_index = bool(own) or ("int" in leaf.dtype and leaf in sources(x.variable for x in indexing))
+    covariate = Covariate(name, matrix, labels, boolean, is_index, levels)
+    return RowInput(leaf, axis, rows.shape[1:], covariate)
 
 
 def _is_centred(found: RowInput) -> bool:
-    low, high = found.predictor.values.min(axis=0), found.predictor.values.max(axis=0)
+    low, high = found.covariate.values.min(axis=0), found.covariate.values.max(axis=0)
     # Single precision rounds the centre by a share of its own size, which may dwarf the range.
     slack = 1e-2 if found.variable.type.dtype == "float32" else 1e-6
-    return found.predictor.name is None and bool(np.all(np.abs(low + high) < slack * (high - low)))
+    return found.covariate.name is None and bool(np.all(np.abs(low + high) < slack * (high - low)))
 
 
 def _has_phase(fitted: FittedModel, waves: Sequence[Any], leaf: Any) -> bool:

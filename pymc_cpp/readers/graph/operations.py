@@ -3,16 +3,20 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.link.c.interface import CLinkerOp
 from pytensor.tensor.basic import AllocDiag, Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -25,7 +29,7 @@ Step = Callable[..., Sequence[Any]]
 Inline = Callable[[Any], Callable[[Any], Any]]
 """Maps the outputs of an inner graph to a function that evaluates them."""
 
-_INNER_GRAPH_LOCK = threading.Lock()
+_INNER_GRAPH_LOCK = threading.RLock()
 _VARIADIC: dict[type, Callable[..., Any]] = {ps.Add: np.add, ps.Mul: np.multiply}
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Clip: np.clip,
@@ -100,6 +104,26 @@ def _guard(op: Any) -> Any:
     return _INNER_GRAPH_LOCK if isinstance(op, HasInnerGraph) else nullcontext()
 
 
+@lru_cache(maxsize=64)
+def _compiled(node: Apply) -> Any:
+    inputs = [
+        pt.tensor(dtype=x.type.dtype, shape=[1 if size == 1 else None for size in x.type.shape])
+        for x in node.inputs
+    ]
+    outputs = node.op.make_node(*inputs).outputs
+    in_c = isinstance(getattr(node.op, "scalar_op", node.op), CLinkerOp)
+    mode = Mode(linker="cvm", optimizer=None) if in_c else None
+    return pytensor.function(
+        inputs, outputs, mode=mode, allow_input_downcast=True, on_unused_input="ignore"
+    )
+
+
+def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Let PyTensor compile an operation that has no implementation in Python."""
+    with _INNER_GRAPH_LOCK:
+        return [widen(value) for value in _compiled(node)(*inputs)]
+
+
 def can_overwrite(node: Apply) -> bool:
     """Tell whether a node's step makes a new float array, and can be given ``out=`` instead."""
     op: Any = node.op
@@ -133,6 +157,9 @@ def step_for(node: Apply, inline: Inline) -> Step:
     if isinstance(op, OpFromGraph):
         inner = inline(op.inner_outputs)
         return lambda *inputs: inner(dict(zip(op.inner_inputs, inputs, strict=True)))
+    if type(op).__name__ == "IfElse":
+        half = len(node.outputs)
+        return lambda condition, *branches: branches[:half] if condition else branches[half:]
     if isinstance(op, SpecifyShape):
         return lambda value, *_: [value]
     if isinstance(op, Join) and hasattr(op, "axis"):
@@ -144,9 +171,14 @@ def step_for(node: Apply, inline: Inline) -> Step:
 
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        with _guard(op):
-            op.perform(node, list(inputs), storage)
+        try:
+            with _guard(op):
+                op.perform(node, list(inputs), storage)
+        except (NotImplementedError, MethodNotDefined):
+            return _run_compiled(node, inputs)
         results = [widen(cell[0]) for cell in storage]
+        if results[0] is None and isinstance(node.outputs[0].type, pt.TensorType):
+            return _run_compiled(node, inputs)  # perform is only a stub
         fractions = not counts and any(np.asarray(inputs[i]).dtype.kind == "f" for i in integers)
         if fractions and np.asarray(results[0]).dtype.kind in "iu":
             raise TruncationError(f"{op} would round its input")

@@ -6,6 +6,7 @@ variable be given a value, of any length, and lets work on the data be done once
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -74,14 +75,15 @@ class Program:
             for node in ufuncs
         }
 
-    def known(self, values: Values) -> Values:
-        """Return every variable that can be computed from `values`."""
+    def known(self, values: Values, *, forgiving: bool = False) -> Values:
+        """Return every variable that can be computed from `values`; `forgiving` skips failures."""
         known = self._known | values
         with np.errstate(all="ignore"):
             for node, step in self._steps:
                 if node.outputs[0] not in known and all(x in known for x in node.inputs):
-                    results = step(*(known[variable] for variable in node.inputs))
-                    known.update(zip(node.outputs, results, strict=True))
+                    with suppress(*[Exception] * forgiving):
+                        results = step(*(known[variable] for variable in node.inputs))
+                        known.update(zip(node.outputs, results, strict=True))
         return known
 
     def bind(self, values: Values, example: Values | None = None) -> "Program":

@@ -1,0 +1,17 @@
+"""A user's table as named, checked columns. Nothing here knows of models."""
+
+from pymc_cpp._tables.formats import read_response, read_table
+from pymc_cpp._tables.labels import KnownLabels
+from pymc_cpp._tables.layout import conform
+from pymc_cpp._tables.table import Column, Table, is_lazy, text_labels
+
+__all__ = [
+    "Column",
+    "KnownLabels",
+    "Table",
+    "conform",
+    "is_lazy",
+    "read_response",
+    "read_table",
+    "text_labels",
+]

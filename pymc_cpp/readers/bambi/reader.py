@@ -1,0 +1,200 @@
+"""Join a Bambi model's terms to the reading of its PyMC graph.
+
+Bambi bakes its matrices into the graph, some of them split or sorted. So the linear predictors are
+written again here, on Bambi's own variables; the check against its log density proves them equal.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from bambi.backend.utils import get_linkinv
+
+from pymc_cpp._tables import Table, read_table
+from pymc_cpp.core.form import UNSEEN, Array, NewRows, Rows
+from pymc_cpp.readers.bambi.components import Component, read_component
+from pymc_cpp.readers.bambi.draws import readings_of_draws
+from pymc_cpp.readers.bambi.expressions import Applied
+from pymc_cpp.readers.bambi.frames import FrameReader
+from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
+from pymc_cpp.readers.fit import Fit, Reading
+from pymc_cpp.readers.graph.affine import integrate_out
+from pymc_cpp.readers.graph.assembly import Assembly
+from pymc_cpp.readers.graph.factors import find_observed, read_likelihood
+from pymc_cpp.readers.graph.fitted import FittedModel
+from pymc_cpp.readers.graph.proof import prove
+from pymc_cpp.readers.graph.reader import GraphReader, require_room
+from pymc_cpp.readers.probes import probe_batches
+from pymc_cpp.readers.response import ResponseTransform
+
+_ROLES = {"mu": "mean", "sigma": "scale"}
+
+
+def _training_rows(model: Any) -> pd.DataFrame:
+    if not model.dropna:
+        return model.data
+    used = set().union(*(x.design.model.var_names for x in parameters_of(model).values()))
+    return model.data.dropna(subset=[name for name in model.data.columns if name in used])
+
+
+def _linear_predictor(graph: Any, parameter: Any, terms: Sequence[Term], n: int) -> Any:
+    total: Any = pt.zeros(1)
+    if parameter.intercept_term is not None:
+        total += graph[name_of(parameter.intercept_term)]
+    for term in terms:
+        columns = pytensor.shared(term.training_columns(n), name=f"{term.key} columns")
+        if term.kind == "offset":
+            total += columns[:, 0]
+        elif term.kind == "group":
+            effects = graph[term.name][pytensor.shared(term.groups(), name=f"{term.key} groups")]
+            total += effects * columns[:, 0] if effects.ndim == 1 else (effects * columns).sum(1)
+        else:
+            weights = graph[f"{term.name}_weights" if term.kind == "hsgp" else term.name]
+            total += columns @ weights.flatten()
+    return total
+
+
+@dataclass(frozen=True)
+class _NewRows:
+    """Encodes new rows, and describes them.
+
+    Attributes
+    ----------
+    effects : dict
+        By a term's key, the Gaussian variable from which a new group would draw its effects.
+    """
+
+    terms: list[Term]
+    frames: FrameReader
+    assembly: Assembly
+    effects: dict[str, str]
+
+    def encode(self, table: Table, *, quiet: bool = False) -> Rows:
+        frame = self.frames(table)
+        rows = {"row": np.zeros(len(frame), dtype=bool)}
+        for term in self.terms:
+            rows[f"{term.key} columns"] = term.columns(frame)
+            if not quiet:
+                term.check_range(frame)
+            if term.kind != "group":
+                continue
+            groups = term.groups(frame)
+            if groups.min() < 0 and term.key not in self.effects:
+                raise ValueError(
+                    f"X_new has unseen groups for {term.name}, whose effects are not Normal terms "
+                    "of the mean. Drop those rows, or give the term a Normal prior."
+                )
+            rows[f"{term.key} groups"] = np.maximum(groups, 0.0)[:, None]
+            rows[f"{term.key} fresh"] = groups < 0
+            rows[UNSEEN] = rows.get(UNSEEN, False) | ~np.isin(groups, term.groups())
+        return rows
+
+    def describe(self, rows: Rows) -> Callable[[Array], NewRows]:
+        """Give each row of an unseen group fresh effects, in place of the first group's."""
+        assembly = self.assembly
+        as_seen = assembly.new_rows(rows)
+        masks = {name: rows[f"{key} fresh"] for key, name in self.effects.items()}
+        unseen = {name: mask for name, mask in masks.items() if mask.any()}
+
+        def at(hyper: Array) -> NewRows:
+            new, priors = as_seen(hyper), assembly.priors(hyper)
+            offset, design = new.offset.copy(), new.design.copy()
+            variance = np.zeros(len(offset))
+            for name, mask in unseen.items():
+                offset[mask], design[mask], loadings = integrate_out(
+                    priors[name], assembly.coefficients.columns[name], offset[mask], design[mask]
+                )
+                variance[mask] += np.square(loadings).sum(axis=1)
+            return NewRows(offset, design, new.noise, variance)
+
+        return at if unseen else as_seen
+
+    def check(self, data: pd.DataFrame) -> None:
+        """Send training rows down the path of X_new, and compare what arrives."""
+        training = self.assembly.inputs.training
+        (index,) = probe_batches(np.column_stack(list(training.values())), alone=0)
+        table = read_table(data.iloc[index][list(self.frames.kinds) or data.columns[:1]], "data")
+        found = self.encode(table, quiet=True)
+        for key, own in training.items():
+            if key != "row" and np.abs(found[key] - own[index]).max() > 1e-6 * np.abs(own).max():
+                raise ValueError(
+                    f"Training rows, passed as new ones, do not get their own {key}. Convert that "
+                    "term's columns to float64 or to text, and fit again."
+                )
+
+
+@dataclass(frozen=True)
+class _Response:
+    """Applies the left side of a formula to new values of its first column."""
+
+    component: Component
+
+    def __call__(self, values: Array, table: Table) -> Array:
+        first, *others = self.component.expression.columns()
+        given = {x.label: x for x in table.columns()} if others and not table.lazy else {}
+        if missing := [name for name in others if name not in given]:
+            raise table.lacks(f"the column(s) {missing} of the response", "Add them.")
+        frame = pd.DataFrame({first: values} | {name: given[name].numbers() for name in others})
+        return self.component.values(frame)[:, 0]
+
+
+def _response_transform(model: Any, data: pd.DataFrame) -> ResponseTransform | None:
+    (source,) = parameters_of(model)["mu"].design.response.term.term.components
+    if not hasattr(source, "call") or source.kind != "numeric":
+        return None
+    try:
+        component = read_component(source, data)
+    except ValueError:  # y_new cannot be transformed; the check of its range remains
+        return None
+    if not isinstance(component.expression, Applied):
+        return None
+    return ResponseTransform(source.name, component.expression.columns()[0], _Response(component))
+
+
+def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
+    """Read a ``bambi.Model``, built or not."""
+    if model.backend is None or not model.built:
+        model = copy.copy(model)
+        model.build()
+    graph, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
+    name, rv = find_observed(FittedModel(graph, fit), var_name)
+    every = [term for key in parameters for term in read_terms(model, key, data)]
+    versions = [FittedModel(graph, draws) for draws in readings_of_draws(fit, model, every)]
+    require_room(versions[0], rv)
+    proof = prove(versions, rv.name, None)
+
+    fitted, changes = proof.fitted, {}
+    for key in filter(parameters.__contains__, _ROLES):
+        own = [term for term in every if term.parameter == key]
+        inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
+        predictor = _linear_predictor(fitted.model, parameters[key], own, len(data))
+        (changes[_ROLES[key]],) = fitted.copy(inverse(predictor))
+    likelihood = read_likelihood(fitted, name, fitted.model[rv.name])
+    reader = GraphReader(proof, replace(likelihood, factor=replace(likelihood.factor, **changes)))
+
+    terms = [term for term in every if term.parameter in _ROLES]
+    effects = {
+        term.key: variable
+        for term in terms
+        for variable in (term.name, f"{term.name}_offset")
+        if (term.kind, term.parameter) == ("group", "mu") and variable in reader.roles.exact
+    }
+    new_rows = _NewRows(terms, FrameReader(terms, data), reader.assembly, effects)
+    new_rows.check(data)
+    reading = reader.reading()
+    return replace(
+        reading,
+        form=replace(reading.form, new_rows=new_rows.describe),
+        encode=new_rows.encode,
+        labels=data.index.to_flat_index().rename(reading.labels.name),
+        attrs=reading.attrs | {"reader": "bambi"},
+        names=new_rows.frames.names,
+        width=0,
+        grouped=any(term.kind == "group" for term in terms),
+        transform=_response_transform(model, data),
+    )
