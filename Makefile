@@ -3,8 +3,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WORKERS ?= auto
+# The tests' models are tiny, so optimising their C code costs more than it saves.
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTENSOR_FLAGS=$${PYTENSOR_FLAGS:+$$PYTENSOR_FLAGS,}gcc__cxxflags=-O0 \
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
-.PHONY: demo test lint docs bench paper
+.PHONY: demo test test-long lint docs bench paper
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
@@ -19,12 +23,17 @@ demo: $(VENV)/extra-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q $(PYTEST_ARGS)
+	$(PYTEST) -m "not simulation and not example"
+
+LONG ?= simulation or example
+test-long: $(VENV)/extra-test
+	$(PYTEST) -m "$(LONG)"
 
 lint: $(VENV)/extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(VENV)/extra-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html

@@ -2,15 +2,17 @@
 
 from pymc_cpp import plots, theory
 from pymc_cpp._conjugate import sample_conjugate
-from pymc_cpp._groups import summary
 from pymc_cpp._predict import predict
+from pymc_cpp._predictor import Predictor
+from pymc_cpp._results.groups import summary
+from pymc_cpp._util.warning import CPPWarning
 from pymc_cpp._version import __version__
-from pymc_cpp._warnings import CPPWarning
-from pymc_cpp.core.divergences import Divergence
+from pymc_cpp.core.criterion.divergences import Divergence
 
 __all__ = [
     "CPPWarning",
     "Divergence",
+    "Predictor",
     "__version__",
     "plots",
     "predict",

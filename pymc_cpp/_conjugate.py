@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cpp._arguments import Seed, positive_integer, positive_number, seed_entropy
-from pymc_cpp._containers import Container, new_container
-from pymc_cpp._groups import provenance, storable
+from pymc_cpp._results.containers import Container, new_container
+from pymc_cpp._results.groups import provenance, storable
 from pymc_cpp._tables import read_response, read_table
-from pymc_cpp.core.conditioning import condition
-from pymc_cpp.core.form import Array, Training
-from pymc_cpp.readers.linear import CONJUGATE_MARK, conjugate_prior
+from pymc_cpp._util.arguments import Seed, positive_integer, positive_number, seed_entropy
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import Training
+from pymc_cpp.readers.conjugate import CONJUGATE_MARK, conjugate_prior
 
 
 def sample_conjugate(

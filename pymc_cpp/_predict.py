@@ -3,21 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from pymc_cpp import _cautions
-from pymc_cpp._arguments import Seed, flag, seed_entropy
-from pymc_cpp._containers import Container, default_ci_prob, with_groups
-from pymc_cpp._groups import build_groups
-from pymc_cpp._preparation import Prepared, choose_alpha, prepare, read_inputs
-from pymc_cpp._progress import ProgressBar
-from pymc_cpp._settings import Settings
-from pymc_cpp._tables import read_response
-from pymc_cpp.core.divergences import Divergence, resolve_divergence
-from pymc_cpp.core.estimator import Estimator
-from pymc_cpp.core.form import Array
-from pymc_cpp.core.memory import require_memory
-from pymc_cpp.core.outputs import Job
-from pymc_cpp.core.parallel import single_threaded_blas
-from pymc_cpp.readers.fit import Reading
+from pymc_cpp._options import Request
+from pymc_cpp._predictor import OneCallPredictor
+from pymc_cpp._results.containers import Container, with_groups
+from pymc_cpp._tables import read_table
+from pymc_cpp._util.arguments import Seed, flag
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.progress import progress_bar
+from pymc_cpp._util.threads import single_threaded_blas
+from pymc_cpp.core.criterion.divergences import Divergence
 
 
 def predict(
@@ -46,6 +40,8 @@ def predict(
     For each new row, CPP finds the response whose inclusion least disturbs the leave-one-out
     predictives of the training data. The default is the estimator of Roy and Ghosh, which follows
     outliers almost as far as the posterior mean does. To resist them, pass ``robust=True``.
+
+    This makes a `Predictor` and calls it once. For many batches of rows, keep one yourself.
 
     Parameters
     ----------
@@ -111,108 +107,21 @@ def predict(
     >>> pymc_cpp.summary(result).loc[0, ["prediction", "plugin"]].astype(float).round(3).tolist()
     [6.067, 6.138]
     """
-    settings = Settings(
-        divergence=divergence,
-        alpha=alpha,
-        approach=approach,
-        point_estimate=point_estimate,
-        robust=robust,
-        variance_transform=variance_transform,
-        interval=interval,
-        ci_prob=default_ci_prob() if ci_prob is None else ci_prob,
-        per_draw=per_draw,
-    )
     in_place = flag(extend_inferencedata, "extend_inferencedata")
-    entropy = seed_entropy(random_seed)
-
-    with single_threaded_blas():
-        fit, reading, table = read_inputs(idata, X_new, model, X, var_name)
-        if y_new is not None:
-            y_new = read_response(y_new, "y_new", table, allow_missing=True)
-            if reading.transform is not None:
-                y_new = reading.transform.on_model_scale(y_new, table, reading.form.response)
-        if table.lazy:
-            from pymc_cpp import _lazy
-        else:
-            _require_output_memory(len(table.index), fit.size, settings)
-        rows = reading.encode(_lazy.first_row(table) if table.lazy else table)
-
-        with ProgressBar(len(table.index), progressbar) as bar:
-            prepared = prepare(reading, settings.robust, settings.variance_transform)
-            settings.alpha, curve = (
-                choose_alpha(prepared) if settings.tuned else (settings.alpha, {})
-            )
-            job = _plan(reading, prepared, settings, y_new is not None, entropy, bar.tick)
-            if table.lazy:
-                outputs = _lazy.lazy_outputs(job, reading.encode, table, y_new)
-            else:
-                outputs = job.run(rows, y_new, report=bar.begin_chunk)
-            diagnostics = _diagnostics(job.estimator, prepared.outlier)
-
-    if not table.lazy:
-        _cautions.warn_if_unconverged(outputs["converged"])
-        if y_new is not None:
-            _cautions.warn_if_other_scale(y_new, outputs, reading.form.response, reading.name)
-        if not settings.robust:
-            _cautions.warn_if_isolated(outputs, diagnostics["leverage"], reading.labels)
-    if settings.interval == "jackknife+":
-        _cautions.warn_if_unbounded(len(reading.labels), settings.ci_prob)
-
-    groups = build_groups(
-        outputs if y_new is None else outputs | {"y_new": y_new},
-        diagnostics,
-        name=reading.name,
-        posterior=fit.posterior,
-        new_labels=table.index,
-        training_labels=reading.labels,
-        attrs=settings.attrs() | prepared.attrs | reading.attrs | curve,
-    )
-    return with_groups(idata, groups, in_place=in_place)
-
-
-def _require_output_memory(m: int, draws: int, settings: Settings) -> None:
-    per_draw_groups = settings.per_draw * (1 + (settings.approach == "drawwise"))
-    require_memory(
-        8 * m * (8 + per_draw_groups * draws),
-        f"The output for {m:,} new rows and {draws:,} draws",
-        "Pass per_draw=False for the summary alone, thin the draws, or pass X_new as a Dask array.",
-    )
-
-
-def _plan(
-    reading: Reading,
-    prepared: Prepared,
-    settings: Settings,
-    scored: bool,
-    entropy: int,
-    tick: Callable[[float], None],
-) -> Job:
-    estimator = Estimator(prepared.form, tick)
-    return Job(
-        estimator=estimator,
-        ordinary=estimator if prepared.form is reading.form else Estimator(reading.form),
-        mixture=prepared.mixture,
-        ordinary_mixture=reading.mixture,
-        divergence=resolve_divergence(settings.divergence, settings.alpha),
-        averaged=settings.approach == "averaged",
-        median=settings.point_estimate == "median",
-        per_draw=settings.per_draw,
-        scored=scored,
-        grouped=reading.grouped,
-        interval=settings.interval,
-        level=settings.ci_prob,
-        entropy=entropy,
-    )
-
-
-def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
-    mean, sd, leverage = estimator.training_summary()
-    weights = estimator.form.row_weights()
-    return {
-        "loo_mean": mean,
-        "loo_sd": sd,
-        "response": estimator.form.response.copy(),
-        "leverage": leverage,
-        "weight": weights / max(weights.max(), 1.0),
-        "outlier": outlier,
-    }
+    request = Request.checked(interval, ci_prob, per_draw, random_seed)
+    table = read_table(X_new, "X_new")
+    with single_threaded_blas(), progress_bar(progressbar):
+        predictor = OneCallPredictor(
+            idata,
+            model=model,
+            divergence=divergence,
+            alpha=alpha,
+            approach=approach,
+            robust=robust,
+            X=X,
+            var_name=var_name,
+            point_estimate=point_estimate,
+            variance_transform=variance_transform,
+            progressbar=progressbar,
+        )
+        return with_groups(idata, predictor.groups(table, y_new, request), in_place=in_place)

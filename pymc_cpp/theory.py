@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._arguments import flag, positive_number, probability
-from pymc_cpp._containers import Container
-from pymc_cpp._preparation import read_inputs
-from pymc_cpp._warnings import warn
-from pymc_cpp.core import solver
-from pymc_cpp.core.conditioning import condition
-from pymc_cpp.core.divergences import Divergence, GaussianWell, resolve_divergence
-from pymc_cpp.core.form import Array, GaussianForm
-from pymc_cpp.core.noise_scale import transform_variance
-from pymc_cpp.core.objective import Terms, minima_on_grid
-from pymc_cpp.core.robust import reweight
-from pymc_cpp.core.robust.hyper import HyperRefit
+from pymc_cpp._results.containers import Container, read_groups
+from pymc_cpp._tables import read_table
+from pymc_cpp._util.arguments import flag, positive_number, probability
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
+from pymc_cpp.core.criterion import minimiser as solver
+from pymc_cpp.core.criterion.divergences import Divergence, GaussianWell, resolve_divergence
+from pymc_cpp.core.criterion.objective import Terms, minima_on_grid
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import GaussianForm
+from pymc_cpp.core.gaussian.noise_variance import transform_variance
+from pymc_cpp.core.robust.moved_draws import DrawMover
+from pymc_cpp.core.robust.weights import reweight
+from pymc_cpp.readers import Fit, read_fit
 
 __all__ = ["Objective", "minimise_criterion"]
 
@@ -70,7 +72,9 @@ class Objective:
         var_name: str | None = None,
     ) -> None:
         self._divergence = resolve_divergence(divergence, positive_number(alpha, "alpha"))
-        fit, reading, table = read_inputs(idata, x_new, model, X, var_name)
+        fit, table = Fit(read_groups(idata)), read_table(x_new, "X_new")
+        reading = read_fit(fit, model, var_name, None if X is None else read_table(X, "X"))
+        table = reading.conform(table)
         if len(table.index) != 1:
             raise ValueError(f"x_new has {len(table.index)} rows. Pass one, such as X_new[:1].")
         if draw is not None and not -fit.size <= draw < fit.size:
@@ -83,7 +87,7 @@ class Objective:
         self.minimiser = float(solver.minimise_terms(self._divergence, self._terms)[0])
 
     def _expand(self, form: GaussianForm, hyper: Array) -> tuple[Terms, Array, float, float]:
-        posterior = condition(form.training(hyper), form.response, form.weights)
+        posterior = condition(form.training(hyper), form.response, form.row_weights())
         forecast = posterior.forecast(self._new(hyper))
         mean, variance = float(forecast.mean[0]), float(forecast.variance[0])
         influence = forecast.influence(slice(1))[0]
@@ -144,7 +148,9 @@ class Objective:
         # Leave-one-out residuals over their variances apply the precision matrix to a vector.
         training = form.training(self._hyper)
         centred = replace(training.prior, target=0 * training.prior.target)
-        loo = condition(replace(training, offset=0 * pull, prior=centred), pull, form.weights).loo
+        loo = condition(
+            replace(training, offset=0 * pull, prior=centred), pull, form.row_weights()
+        ).loo
         derivative = self._influence - loo.residual / loo.variance
         return pd.Series(derivative, self._labels, name="sensitivity")
 
@@ -211,7 +217,7 @@ class Objective:
         lines = []
         for shift in index:
             form = replace(self._ordinary, response=self._ordinary.response + shift * chosen)
-            mode = HyperRefit(form).mode(form.row_weights())
+            mode = DrawMover(form).mode(form.row_weights())
             robust = reweight(form.with_draws(mode[None]))[0]
             lines.append([*self._solve(form, mode), self._solve(robust, robust.hyper.draws[0])[1]])
         return pd.DataFrame(lines, index, ["plugin", "cpp", "robust"])

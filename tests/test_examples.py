@@ -11,6 +11,7 @@ import pytest
 
 import pymc_cpp
 
+pytestmark = pytest.mark.example
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_cpp._errors import explained
 from pymc_cpp._tables.table import Block, Column, Table, is_lazy, text_labels
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.errors import explained
 
 
 def _as_pandas(data: Any) -> Any:
@@ -100,9 +100,7 @@ def _read_table(data: Any, argument: str) -> Table:
     return Table(argument, blocks, index, keyed, labelled=bool(indexes))
 
 
-def read_response(
-    data: Any, argument: str, rows: Table, *, allow_missing: bool = False
-) -> NDArray[Any]:
+def read_response(data: Any, argument: str, rows: Table, *, allow_missing: bool = False) -> Array:
     """Return one response for each row of a table, of shape (rows,), matched by label."""
     table = read_table(data, argument)
     columns = table.columns()

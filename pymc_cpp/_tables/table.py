@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pymc_cpp._tables import cells
 from pymc_cpp._tables.labels import KnownLabels, shorten
-from pymc_cpp._warnings import warn
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 
 _FILL = "Drop that row or fill in the value."
 _SEPARATORS = ";\t|,"
@@ -37,7 +37,7 @@ class Column:
     values: Any
     table: "Table"
 
-    def cells(self) -> NDArray[Any]:
+    def cells(self) -> Array:
         """Return the cells as objects, of shape (rows,)."""
         if self.values.dtype.kind in "mM":
             return pd.Index(self.values).to_numpy(dtype=object)
@@ -50,7 +50,7 @@ class Column:
         """Whether the first cell is a date."""
         return cells.is_date(self.values[0])
 
-    def numbers(self, *, allow_missing: bool = False) -> NDArray[Any]:
+    def numbers(self, *, allow_missing: bool = False) -> Array:
         """Return the column as finite floats of shape (rows,), or raise an error at a cell."""
         values = self.values
         if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
@@ -76,7 +76,7 @@ class Column:
             raise self.error(bad[0], "infinity", _FILL)
         return numbers
 
-    def booleans(self) -> NDArray[Any]:
+    def booleans(self) -> Array:
         """Return the column as True and False, of shape (rows,). Only 0 and 1 stand for them."""
         numbers = self.numbers()
         if (bad := np.flatnonzero((numbers != 0) & (numbers != 1))).size:
@@ -104,7 +104,7 @@ class Column:
             found.append(date.tz_localize(zone) if date.tz is None else date.tz_convert(zone))
         return pd.DatetimeIndex(found)[codes]
 
-    def factorised(self) -> tuple[NDArray[Any], list[Any]]:
+    def factorised(self) -> tuple[Array, list[Any]]:
         """Return each row's position among the distinct cells, and those. None may be blank."""
         masked = np.ma.isMaskedArray(self.values)
         codes, distinct = pd.factorize(pd.Series(self.cells() if masked else self.values).array)
@@ -113,7 +113,7 @@ class Column:
             raise self._gap(gaps[0])
         return codes, list(distinct)
 
-    def positions(self, known: KnownLabels, mend: str | None) -> NDArray[Any]:
+    def positions(self, known: KnownLabels, mend: str | None) -> Array:
         """Find each row's label among known ones, giving shape (rows,).
 
         An unknown label is an error that ends in `mend`. With no `mend` it gets position -1, and
@@ -203,7 +203,7 @@ class Table:
                 found.append(Column(labels[j] if labels else default, j, values[:, j], self))
         return found
 
-    def matrix(self) -> NDArray[Any]:
+    def matrix(self) -> Array:
         """Return all columns as finite floats, of shape (rows, k)."""
         return np.column_stack([column.numbers() for column in self.columns()])
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
 
 Coords = Mapping[str, Any] | None
 CPP, PLUGIN, ROBUST, FLAGGED, DATA = "C0", "C1", "C2", "C3", "0.55"

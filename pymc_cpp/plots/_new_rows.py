@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymc_cpp._arguments import option, probability
-from pymc_cpp._containers import Container, default_ci_prob
-from pymc_cpp._groups import NEW_ROW, result_group
-from pymc_cpp.core.form import Array
+from pymc_cpp._results.containers import Container, default_ci_prob
+from pymc_cpp._results.groups import NEW_ROW, result_group
+from pymc_cpp._util.arguments import option, probability
+from pymc_cpp._util.arrays import Array
 from pymc_cpp.plots._common import (
     CPP,
     DATA,

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cpp._containers import Container
-from pymc_cpp._groups import result_group
-from pymc_cpp.core.form import Array
+from pymc_cpp._results.containers import Container
+from pymc_cpp._results.groups import result_group
+from pymc_cpp._util.arrays import Array
 from pymc_cpp.plots._common import (
     CPP,
     DATA,

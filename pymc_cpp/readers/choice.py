@@ -1,16 +1,46 @@
 """Choose the reader for a fit."""
 
 import sys
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pymc_cpp._tables import Table
-from pymc_cpp.readers.fit import Fit, Reading
-from pymc_cpp.readers.inferred import read_inferred
-from pymc_cpp.readers.linear import CONJUGATE_MARK, read_conjugate
+from pymc_cpp._util.errors import explained
+from pymc_cpp.readers.conjugate import CONJUGATE_MARK, read_conjugate
+from pymc_cpp.readers.fit import Fit
+from pymc_cpp.readers.no_model.reader import read_inferred
+from pymc_cpp.readers.reading import Reading
+
+_UNREAD = (
+    "Check that it is the model that was sampled. If so, it uses something that CPP cannot follow: "
+    "compute that outside the model and pass it as pm.Data, or use pm.sample_posterior_predictive."
+)
+_UNLIKE = "Give its columns the types and the shapes that they had in training."
+
+
+def _explain(function: Callable[[Any], Any], argument: Any) -> Any:
+    with explained("The model could not be applied to X_new", _UNLIKE):
+        return function(argument)
+
+
+def _explain_twice(function: Callable[[Any], Any], argument: Any) -> Any:
+    return partial(_explain, _explain(function, argument))
 
 
 def read_fit(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:
-    """Choose the reader for a fit, and run it."""
+    """Read a fit, given the table of `training` predictors if the user passed one."""
+    with explained("The model could not be read", _UNREAD):
+        reading = _run_reader(fit, model, var_name, training)
+    if training is not None:
+        names = [*(training.labels() or ()), *reading.names]
+        reading = replace(reading, width=len(training.columns()), names=names)
+    form = replace(reading.form, new_rows=partial(_explain_twice, reading.form.new_rows))
+    return replace(reading, form=form, encode=partial(_explain, reading.encode))
+
+
+def _run_reader(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:
     # Whoever has a model has imported its library; the others need not wait for that import.
     pymc, bambi = sys.modules.get("pymc"), sys.modules.get("bambi")
     if model is None and CONJUGATE_MARK in fit.constants.attrs:
@@ -30,6 +60,6 @@ def read_fit(fit: Fit, model: Any, var_name: str | None, training: Table | None)
     if model is None:
         return read_inferred(fit, var_name, training)
 
-    from pymc_cpp.readers.graph.reader import read_pymc
+    from pymc_cpp.readers.pymc.reader import read_pymc
 
     return read_pymc(fit, model, var_name, training)

@@ -1,18 +1,15 @@
-"""What every reader takes, a `Fit`, and what it gives, a `Reading`."""
+"""What every reader takes: the groups of a fit."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cpp._tables import Table, text_labels
-from pymc_cpp.core.form import Array, GaussianForm, Rows
-from pymc_cpp.core.predictive import NoiseMixture
-from pymc_cpp.readers.response import ResponseTransform
+from pymc_cpp._tables import text_labels
+from pymc_cpp._util.arrays import Array
 
 RESTORE_DATA = (
     "After pm.set_data, predictive sampling with extend_inferencedata=True can overwrite a fit's "
@@ -131,41 +128,3 @@ def choose_observed(names: Sequence[str], var_name: str | None) -> str:
     if var_name not in names:
         raise ValueError(f"var_name={var_name!r} is not observed. Choose one of {list(names)}.")
     return var_name
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A fit as a Gaussian form, with the names needed to label results.
-
-    Attributes
-    ----------
-    form : GaussianForm
-    encode : callable
-        Checks a table of new rows, and encodes it for ``form.new_rows``.
-    name : str
-        The observed variable.
-    labels : pandas.Index
-        The training rows' labels, named after their dimension.
-    attrs : dict
-        What was read or inferred, and any approximation.
-    names : sequence of str
-        The names that columns of new rows may have.
-    width : int
-        The number of columns in the widest predictor.
-    mixture : NoiseMixture
-        The distribution of new noise.
-    grouped : bool
-        Whether `encode` marks the rows of unseen groups.
-    transform : ResponseTransform, optional
-    """
-
-    form: GaussianForm
-    encode: Callable[[Table], Rows]
-    name: str
-    labels: pd.Index
-    attrs: dict[str, str]
-    names: Sequence[str] = ()
-    width: int = 0
-    mixture: NoiseMixture = field(default_factory=NoiseMixture)
-    grouped: bool = False
-    transform: ResponseTransform | None = None

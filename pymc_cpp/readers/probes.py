@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
 
 _RANDOM_ROWS = 41
 _PROBED_COLUMNS = 12

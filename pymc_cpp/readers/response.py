@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._tables import Table
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 
 # In squared sd of the training responses: no value counts for more than the first, a scale is
 # plausible below the second, and it wins by the third.

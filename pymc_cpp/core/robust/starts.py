@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_cpp.core.form import Array, Training
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.form import Training
 
 _FEW_ROWS = 60
 _MAX_ROWS = 300

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.bambi.expressions import Applied, Expression, read_expression, unboxed
 from pymc_cpp.readers.matching import SPLINE_WARNING
 from pymc_cpp.readers.probes import probe_batches

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of
 from pymc_cpp.readers.fit import Fit
-from pymc_cpp.readers.graph.fitted import ANOTHER_MODEL
+from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL
 
 
 def _with_offsets(fit: Fit, graph: Any, terms: Sequence[Term]) -> Fit:

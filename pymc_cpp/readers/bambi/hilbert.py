@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
 
 
 @dataclass(frozen=True)

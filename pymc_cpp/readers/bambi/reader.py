@@ -16,20 +16,22 @@ import pytensor.tensor as pt
 from bambi.backend.utils import get_linkinv
 
 from pymc_cpp._tables import Table, read_table
-from pymc_cpp.core.form import UNSEEN, Array, NewRows, Rows
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.form import UNSEEN, NewRows, Rows
 from pymc_cpp.readers.bambi.components import Component, read_component
 from pymc_cpp.readers.bambi.draws import readings_of_draws
 from pymc_cpp.readers.bambi.expressions import Applied
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
-from pymc_cpp.readers.fit import Fit, Reading
-from pymc_cpp.readers.graph.affine import integrate_out
-from pymc_cpp.readers.graph.assembly import Assembly
-from pymc_cpp.readers.graph.factors import find_observed, read_likelihood
-from pymc_cpp.readers.graph.fitted import FittedModel
-from pymc_cpp.readers.graph.proof import prove
-from pymc_cpp.readers.graph.reader import GraphReader, require_room
+from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.probes import probe_batches
+from pymc_cpp.readers.pymc.form.coefficients import integrate_out
+from pymc_cpp.readers.pymc.form.row_model import RowModel
+from pymc_cpp.readers.pymc.model.distributions import find_observed, read_likelihood
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.provenance.proof import prove
+from pymc_cpp.readers.pymc.reader import GraphReader, require_room
+from pymc_cpp.readers.reading import Reading
 from pymc_cpp.readers.response import ResponseTransform
 
 _ROLES = {"mu": "mean", "sigma": "scale"}
@@ -42,19 +44,19 @@ def _training_rows(model: Any) -> pd.DataFrame:
     return model.data.dropna(subset=[name for name in model.data.columns if name in used])
 
 
-def _linear_predictor(graph: Any, parameter: Any, terms: Sequence[Term], n: int) -> Any:
+def _linear_predictor(backend: Any, parameter: Any, terms: Sequence[Term], n: int) -> Any:
     total: Any = pt.zeros(1)
     if parameter.intercept_term is not None:
-        total += graph[name_of(parameter.intercept_term)]
+        total += backend[name_of(parameter.intercept_term)]
     for term in terms:
         columns = pytensor.shared(term.training_columns(n), name=f"{term.key} columns")
         if term.kind == "offset":
             total += columns[:, 0]
         elif term.kind == "group":
-            effects = graph[term.name][pytensor.shared(term.groups(), name=f"{term.key} groups")]
+            effects = backend[term.name][pytensor.shared(term.groups(), name=f"{term.key} groups")]
             total += effects * columns[:, 0] if effects.ndim == 1 else (effects * columns).sum(1)
         else:
-            weights = graph[f"{term.name}_weights" if term.kind == "hsgp" else term.name]
+            weights = backend[f"{term.name}_weights" if term.kind == "hsgp" else term.name]
             total += columns @ weights.flatten()
     return total
 
@@ -71,7 +73,7 @@ class _NewRows:
 
     terms: list[Term]
     frames: FrameReader
-    assembly: Assembly
+    row_model: RowModel
     effects: dict[str, str]
 
     def encode(self, table: Table, *, quiet: bool = False) -> Rows:
@@ -96,18 +98,18 @@ class _NewRows:
 
     def describe(self, rows: Rows) -> Callable[[Array], NewRows]:
         """Give each row of an unseen group fresh effects, in place of the first group's."""
-        assembly = self.assembly
-        as_seen = assembly.new_rows(rows)
+        row_model = self.row_model
+        as_seen = row_model.new_rows(rows)
         masks = {name: rows[f"{key} fresh"] for key, name in self.effects.items()}
         unseen = {name: mask for name, mask in masks.items() if mask.any()}
 
         def at(hyper: Array) -> NewRows:
-            new, priors = as_seen(hyper), assembly.priors(hyper)
+            new, priors = as_seen(hyper), row_model.priors(hyper)
             offset, design = new.offset.copy(), new.design.copy()
             variance = np.zeros(len(offset))
             for name, mask in unseen.items():
                 offset[mask], design[mask], loadings = integrate_out(
-                    priors[name], assembly.coefficients.columns[name], offset[mask], design[mask]
+                    priors[name], row_model.coefficients.columns[name], offset[mask], design[mask]
                 )
                 variance[mask] += np.square(loadings).sum(axis=1)
             return NewRows(offset, design, new.noise, variance)
@@ -116,7 +118,7 @@ class _NewRows:
 
     def check(self, data: pd.DataFrame) -> None:
         """Send training rows down the path of X_new, and compare what arrives."""
-        training = self.assembly.inputs.training
+        training = self.row_model.inputs.training
         (index,) = probe_batches(np.column_stack(list(training.values())), alone=0)
         table = read_table(data.iloc[index][list(self.frames.kinds) or data.columns[:1]], "data")
         found = self.encode(table, quiet=True)
@@ -161,20 +163,20 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
     if model.backend is None or not model.built:
         model = copy.copy(model)
         model.build()
-    graph, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
-    name, rv = find_observed(FittedModel(graph, fit), var_name)
+    backend, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
+    name, rv = find_observed(ModelGraph(backend, fit), var_name)
     every = [term for key in parameters for term in read_terms(model, key, data)]
-    versions = [FittedModel(graph, draws) for draws in readings_of_draws(fit, model, every)]
+    versions = [ModelGraph(backend, draws) for draws in readings_of_draws(fit, model, every)]
     require_room(versions[0], rv)
     proof = prove(versions, rv.name, None)
 
-    fitted, changes = proof.fitted, {}
+    graph, changes = proof.graph, {}
     for key in filter(parameters.__contains__, _ROLES):
         own = [term for term in every if term.parameter == key]
         inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
-        predictor = _linear_predictor(fitted.model, parameters[key], own, len(data))
-        (changes[_ROLES[key]],) = fitted.copy(inverse(predictor))
-    likelihood = read_likelihood(fitted, name, fitted.model[rv.name])
+        predictor = _linear_predictor(graph.model, parameters[key], own, len(data))
+        (changes[_ROLES[key]],) = graph.copy(inverse(predictor))
+    likelihood = read_likelihood(graph, name, graph.model[rv.name])
     reader = GraphReader(proof, replace(likelihood, factor=replace(likelihood.factor, **changes)))
 
     terms = [term for term in every if term.parameter in _ROLES]
@@ -184,7 +186,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
         for variable in (term.name, f"{term.name}_offset")
         if (term.kind, term.parameter) == ("group", "mu") and variable in reader.roles.exact
     }
-    new_rows = _NewRows(terms, FrameReader(terms, data), reader.assembly, effects)
+    new_rows = _NewRows(terms, FrameReader(terms, data), reader.row_model, effects)
     new_rows.check(data)
     reading = reader.reading()
     return replace(

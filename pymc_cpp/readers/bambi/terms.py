@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.bambi.components import KNOWN_LEVELS, Component, read_component
 from pymc_cpp.readers.bambi.hilbert import HilbertBasis
-from pymc_cpp.readers.graph.reader import HSGP_WARNING
+from pymc_cpp.readers.pymc.encoder import HSGP_WARNING
 
 
 def name_of(term: Any) -> str:

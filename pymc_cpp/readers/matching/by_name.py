@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_cpp._tables import Table
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.matching.copies import agreed, exact_copies
 from pymc_cpp.readers.matching.covariate import POSITION_WARNING, Covariate, select
 

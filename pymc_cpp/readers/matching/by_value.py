@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables import Column, KnownLabels, Table
-from pymc_cpp._warnings import warn
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.matching.copies import agree, agreed, coding, exact_copies, scaled_copies
 from pymc_cpp.readers.matching.covariate import NEW_LEVEL, POSITION_WARNING, Covariate, select
 

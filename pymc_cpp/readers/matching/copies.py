@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
 
 # Either side may have passed through single precision.
 _ROUNDING = 2e-7

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_cpp._tables import Column, KnownLabels, Table
 from pymc_cpp._tables.cells import as_number
-from pymc_cpp.core.form import Array
+from pymc_cpp._util.arrays import Array
 
 NEW_LEVEL = (
     "For a new group, give the model a level that has no training rows and sample again, or use "

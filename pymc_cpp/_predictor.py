@@ -1,0 +1,191 @@
+"""A fit that is read, checked, weighted and factorised once, and then predicts any rows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+
+from pymc_cpp._options import Options, Request
+from pymc_cpp._results import advice
+from pymc_cpp._results.containers import Container, read_groups, snapshot, with_groups
+from pymc_cpp._results.groups import Labeller
+from pymc_cpp._tables import Table, read_response, read_table
+from pymc_cpp._util.arguments import Seed
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.memory import require_memory
+from pymc_cpp._util.progress import progress_bar
+from pymc_cpp._util.threads import single_threaded_blas
+from pymc_cpp._working_model import WorkingModel, working_model
+from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.prediction.outputs import OutputPlan
+from pymc_cpp.readers import Fit, read_fit
+
+_SUMMARY_COLUMNS = 8
+
+
+class Predictor:
+    """Prepare a fit once, to predict many batches of new rows quickly.
+
+    It does all the work that does not depend on the new rows, and gives the warnings about the fit.
+    It keeps no model, so later changes to the model or to `idata` do not affect it. It can be
+    pickled, for the same versions of this package and of PyMC, and called from several threads.
+
+    Parameters
+    ----------
+    idata, model, divergence, alpha, approach, robust, X, var_name
+        As for `predict`.
+    point_estimate, variance_transform, progressbar
+        As for `predict`.
+
+    Examples
+    --------
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> predictor = pymc_cpp.Predictor(fit)
+    >>> pymc_cpp.summary(predictor.predict([[1, 6], [1, 7]]))["prediction"].round(2).tolist()
+    [6.07, 7.07]
+    """
+
+    def __init__(
+        self,
+        idata: Container,
+        *,
+        model: Any = None,
+        divergence: str | Divergence = "dpd",
+        alpha: float | str = 1.0,
+        approach: str = "drawwise",
+        robust: bool = False,
+        X: Any = None,
+        var_name: str | None = None,
+        point_estimate: str = "mean",
+        variance_transform: str | Callable[[Array], Array] | None = None,
+        progressbar: bool = True,
+    ) -> None:
+        self._options = Options(
+            divergence, alpha, approach, point_estimate, robust, variance_transform, progressbar
+        )
+        with single_threaded_blas(), progress_bar(self._options.progressbar):
+            fit = Fit(read_groups(idata))
+            self._reading = read_fit(
+                fit, model, var_name, None if X is None else read_table(X, "X")
+            )
+            self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
+            self._prepare(idata)
+
+    def _prepare(self, idata: Container) -> None:
+        self._idata, _ = snapshot(idata), self._labeller
+
+    @cached_property
+    def _working(self) -> WorkingModel:
+        return working_model(self._reading, self._options)
+
+    @cached_property
+    def _labeller(self) -> Labeller:
+        reading, working = self._reading, self._working
+        return Labeller(reading.name, self._samples, reading.labels, working.diagnostics)
+
+    def __getstate__(self) -> bytes:
+        # A reading is made of closures, which the standard pickler refuses.
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def predict(
+        self,
+        X_new: Any,
+        *,
+        y_new: Any = None,
+        interval: str | None = None,
+        ci_prob: float | None = None,
+        per_draw: bool = True,
+        random_seed: Seed = None,
+    ) -> Container:
+        """Predict new rows.
+
+        Parameters
+        ----------
+        X_new, y_new, interval, ci_prob, per_draw, random_seed
+            As for `predict`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            As from `predict`: the groups that `idata` had, and the new ones.
+        """
+        request = Request.checked(interval, ci_prob, per_draw, random_seed)
+        groups = self._groups(read_table(X_new, "X_new"), y_new, request)
+        return with_groups(self._idata, groups, in_place=False)
+
+    def _groups(self, table: Table, y_new: Any, request: Request) -> dict[str, Any]:
+        reading, options = self._reading, self._options
+        with single_threaded_blas(), progress_bar(options.progressbar):
+            table = reading.conform(table)
+            if y_new is not None:
+                y_new = read_response(y_new, "y_new", table, allow_missing=True)
+                y_new = reading.on_model_scale(y_new, table)
+            if table.lazy:
+                from pymc_cpp._results import lazy
+
+                reading.encode(lazy.first_row(table))
+                outputs = lazy.lazy_outputs(
+                    self._plan(request, y_new), reading.encode, table, y_new
+                )
+            else:
+                self._require_memory(len(table.index), request)
+                rows = reading.encode(table)
+                outputs = self._plan(request, y_new).run(rows, y_new)
+
+        if not table.lazy:
+            advice.warn_if_unconverged(outputs["converged"])
+            if y_new is not None:
+                advice.warn_if_other_scale(y_new, outputs, reading.form.response, reading.name)
+            if not options.robust:
+                leverage = self._working.diagnostics["leverage"]
+                advice.warn_if_isolated(outputs, leverage, reading.labels)
+        if request.interval == "jackknife+":
+            advice.warn_if_unbounded(len(reading.labels), request.ci_prob)
+        return self._labeller.groups(
+            outputs if y_new is None else outputs | {"y_new": y_new},
+            table.index,
+            options.attrs() | request.attrs() | self._working.attrs | reading.attrs,
+        )
+
+    def _require_memory(self, m: int, request: Request) -> None:
+        draws = len(self._reading.form.hyper.draws)
+        per_draw_groups = request.per_draw * (1 + (self._options.approach == "drawwise"))
+        require_memory(
+            8 * m * (_SUMMARY_COLUMNS + per_draw_groups * draws),
+            f"The output for {m:,} new rows and {draws:,} draws",
+            "Pass per_draw=False for the summary alone, thin the draws, or pass X_new as a Dask "
+            "array.",
+        )
+
+    def _plan(self, request: Request, y_new: Array | None) -> OutputPlan:
+        working = self._working
+        return OutputPlan(
+            estimator=working.estimator,
+            ordinary=working.ordinary,
+            divergence=working.divergence,
+            averaged=self._options.approach == "averaged",
+            median=self._options.point_estimate == "median",
+            per_draw=request.per_draw,
+            scored=y_new is not None,
+            grouped=self._reading.grouped,
+            interval=request.interval,
+            level=request.ci_prob,
+            entropy=request.entropy,
+        )
+
+
+class OneCallPredictor(Predictor):
+    """Puts off the costly part until the new rows are checked, so that errors come at once."""
+
+    def _prepare(self, idata: Container) -> None:
+        pass
+
+    def groups(self, table: Table, y_new: Any, request: Request) -> dict[str, Any]:
+        """Return the new groups alone."""
+        return self._groups(table, y_new, request)

@@ -1,0 +1,116 @@
+"""Arrays to labelled groups, and back. The format is described in ``docs/groups.md``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cpp._results.containers import Container, read_groups
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._version import __version__
+from pymc_cpp.core.prediction.outputs import PER_DRAW
+
+FORMAT_VERSION = 1
+NEW_ROW = "new_row"
+
+
+def provenance() -> dict[str, Any]:
+    """Return the attrs that every group carries."""
+    return {"pymc_cpp_version": __version__, "pymc_cpp_format_version": FORMAT_VERSION}
+
+
+def storable(index: pd.Index) -> Array:
+    """Return row labels as an array that netCDF can hold."""
+    if isinstance(index, pd.DatetimeIndex):
+        return (index.tz_convert(None) if index.tz else index).to_numpy()
+    labels = index.to_flat_index()
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
+        return labels.to_numpy()
+    labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
+        return labels.to_numpy()
+    return np.array([str(label) for label in labels])
+
+
+class Labeller:
+    """Labels a fit's outputs. What is the same for all new rows is built once.
+
+    Parameters
+    ----------
+    name : str
+        The observed variable.
+    samples : dict
+        The labels of the chains and of the draws.
+    training_labels : pandas.Index
+    diagnostics : dict of ndarray, each of shape (n,)
+    """
+
+    def __init__(
+        self,
+        name: str,
+        samples: Mapping[str, Array],
+        training_labels: pd.Index,
+        diagnostics: Mapping[str, Array],
+    ) -> None:
+        self._name, self._samples, dim = name, xr.Coordinates(samples), training_labels.name
+        self._diagnostics = xr.Dataset(
+            {key: (dim, values) for key, values in diagnostics.items()},
+            {dim: storable(training_labels)},
+        ).set_coords("response")
+
+    def groups(
+        self, outputs: Mapping[str, Any], new_labels: pd.Index, attrs: Mapping[str, Any]
+    ) -> dict[str, xr.Dataset]:
+        """Label the outputs, NumPy or Dask, whose first axis runs over the new rows."""
+        attrs = provenance() | {"var_name": self._name, **attrs}
+        rows = xr.Coordinates({NEW_ROW: storable(new_labels)})
+        columns = {
+            key: xr.Variable(NEW_ROW, x) for key, x in outputs.items() if key not in PER_DRAW
+        }
+        # Plots compare the draws with these; as coordinates they stay out of ArviZ's summaries.
+        references = {key: columns.pop(key) for key in ("plugin_sd", "y_new") if key in columns}
+        axes = {**self._samples.variables, **rows.variables}
+        indexes = {**self._samples.xindexes, **rows.xindexes}
+        shape = -1, *self._samples.sizes.values()
+        groups = {}
+        for group in filter(outputs.__contains__, PER_DRAW):
+            draws = xr.Variable(tuple(axes), outputs[group].reshape(shape).transpose(1, 2, 0))
+            coords = xr.Coordinates(
+                axes | references if group == "cpp_predictive" else axes, indexes
+            )
+            groups[group] = xr.Dataset({self._name: draws}, coords, attrs)
+        groups["cpp_summary"] = xr.Dataset(columns, rows, attrs)
+        groups["cpp_diagnostics"] = self._diagnostics.copy(deep=True)
+        groups["cpp_diagnostics"].attrs = attrs
+        return groups
+
+
+def result_group(result: Container, group: str, made_by: str = "") -> xr.Dataset:
+    """Return one of `predict`'s groups; `made_by` names the argument that would add it."""
+    groups = read_groups(result)
+    if group not in groups:
+        raise ValueError(
+            f"There is no {group} group. Pass the result of pymc_cpp.predict"
+            + (f", called with {made_by}." if made_by else ".")
+        )
+    if groups[group].attrs.get("pymc_cpp_format_version", 1) > FORMAT_VERSION:
+        raise ValueError(f"The {group} group was saved by a newer pymc_cpp. Upgrade to read it.")
+    return groups[group]
+
+
+def summary(result: Container) -> pd.DataFrame:
+    """Return the ``cpp_summary`` group as a DataFrame.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `predict`, or reloaded from a file.
+
+    Returns
+    -------
+    DataFrame of shape (m, columns)
+        One row for each new row, indexed like ``X_new``.
+    """
+    return result_group(result, "cpp_summary").compute().to_dataframe()

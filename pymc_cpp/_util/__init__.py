@@ -1,0 +1,1 @@
+"""Threads, memory, progress, warnings and checks of arguments. Nothing here knows of CPP."""

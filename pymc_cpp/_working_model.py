@@ -1,0 +1,93 @@
+"""From a reading to the model that CPP runs on, with the warnings that this raises."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_cpp._options import Options
+from pymc_cpp._results import advice
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.core.gaussian.conditioning import central_loo
+from pymc_cpp.core.gaussian.noise_variance import transform_variance
+from pymc_cpp.core.robust.future_noise import fit_noise
+from pymc_cpp.core.robust.weights import reweight, screen
+from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
+from pymc_cpp.readers import Reading
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """All that is known before any new row is seen.
+
+    Attributes
+    ----------
+    estimator : Estimator
+        For the model that CPP runs on.
+    ordinary : Estimator
+        For the user's own posterior; the same object unless weights or draws were changed.
+    divergence : Divergence
+    diagnostics : dict of ndarray, each of shape (n,)
+    attrs : dict
+    """
+
+    estimator: Estimator
+    ordinary: Estimator
+    divergence: Divergence
+    diagnostics: dict[str, Array]
+    attrs: dict[str, Any]
+
+
+def working_model(reading: Reading, options: Options) -> WorkingModel:
+    """Flag the training rows; on request weight them, transform the noise and choose alpha."""
+    form = reading.form
+    attrs: dict[str, Any] = {"method": "CPP as in Roy and Ghosh", "alpha": options.alpha}
+    if options.robust:
+        form, found = reweight(form)
+        outlier = found.outlier
+        attrs["method"] = "CPP on reweighted rows: an extension by pymc_cpp, not the paper's method"
+        attrs["refit_advised_for"] = ", ".join(found.distorted) or "none"
+        advice.warn_of_limits(found)
+    else:
+        found = screen(form)
+        outlier = found.outlier & found.decisive
+        if outlier.any() and not form.family.expects_outliers:
+            advice.warn_of_outliers(reading.labels, found)
+    if options.variance_transform is not None:
+        form = transform_variance(form, options.variance_transform)
+    if options.robust:
+        form = replace(form, family=fit_noise(central_loo(form), outlier))
+    if options.tuned:
+        curve = cross_validate(form)
+        advice.warn_if_flat(curve)
+        attrs |= {
+            "alpha": curve.alpha,
+            "alpha_grid": ALPHAS.copy(),
+            "alpha_score": curve.score,
+            "alpha_score_se": curve.error,
+            "alpha_curve_flat": int(curve.flat),
+        }
+
+    estimator = Estimator(form)
+    return WorkingModel(
+        estimator,
+        estimator if form is reading.form else Estimator(reading.form),
+        resolve_divergence(options.divergence, attrs["alpha"]),
+        _diagnostics(estimator, outlier),
+        attrs,
+    )
+
+
+def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
+    mean, sd, leverage = estimator.training_summary()
+    weights = estimator.form.row_weights()
+    return {
+        "loo_mean": mean,
+        "loo_sd": sd,
+        "response": estimator.form.response,
+        "leverage": leverage,
+        "weight": weights / np.max(weights, initial=1.0),
+        "outlier": outlier,
+    }

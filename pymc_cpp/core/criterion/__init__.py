@@ -1,0 +1,1 @@
+"""The divergences, the objective that they add up to, and its global minimiser."""

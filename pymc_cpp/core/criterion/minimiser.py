@@ -1,0 +1,137 @@
+"""Minimise the objective for blocks of new rows, at one draw of the hyperparameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion import branch_and_bound
+from pymc_cpp.core.criterion.divergences import DPD, Divergence, GaussianWell
+from pymc_cpp.core.criterion.objective import Terms
+from pymc_cpp.core.criterion.wells import fill_wells, minimise_convex, slopes_convex
+from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
+
+FAILED, SEVERAL, UNIQUE = range(3)
+_CACHED_PAIRS = 2**16
+
+
+def blocks(m: int, n: int) -> Iterator[slice]:
+    """Split m new rows into blocks whose weights on n training rows stay in the CPU's cache."""
+    size = max(16, _CACHED_PAIRS // n)
+    return (slice(start, min(start + size, m)) for start in range(0, m, size))
+
+
+def each_row(loo: LeaveOneOut, forecast: Forecast) -> Iterator[Terms]:
+    """Yield the terms of each new row's objective."""
+    variance = forecast.variance
+    for block in blocks(len(variance), len(loo.residual)):
+        for row, influence in enumerate(forecast.influence(block), block.start):
+            yield Terms.of_row(loo, influence, forecast.mean[row], variance[row])
+
+
+def minimise_terms(divergence: Divergence, terms: Terms) -> tuple[float, int]:
+    """Return the global minimiser of one objective, and its status."""
+    if isinstance(divergence, GaussianWell):
+        wells = terms.wells(divergence)
+        origin = np.median(terms.centre)
+        wells[2] -= origin
+        shift, status = _search(wells)
+        return origin + shift, status
+    minima = terms.local_minima(divergence)
+    if minima.size == 0:
+        return float(np.median(terms.centre)), FAILED
+    return minima[0], UNIQUE if minima.size == 1 else SEVERAL
+
+
+def _search(wells: Array) -> tuple[float, int]:
+    minimiser, unique, ended = branch_and_bound.global_minimum(wells)
+    return minimiser, UNIQUE if unique else SEVERAL if ended else FAILED
+
+
+def _pack(divergence: GaussianWell, loo: LeaveOneOut, unit: float) -> Array:
+    """Stack what the compiled passes need of the training rows; `unit` is a typical variance."""
+    power = -divergence.alpha / 2 if divergence.code == DPD else 0.0
+    return np.stack([loo.residual, loo.variance, unit * (loo.variance / unit) ** power])
+
+
+def _wells(divergence: GaussianWell, influence: Array, variance: float, training: Array) -> Array:
+    wells = np.empty_like(training)
+    fill_wells(influence, variance, training, divergence.code, divergence.alpha, wells)
+    return wells
+
+
+def minimise(divergence: Divergence, loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
+    """Find the global minimiser for each new row.
+
+    Returns
+    -------
+    minimiser : ndarray of shape (m,)
+    status : ndarray of shape (m,)
+        `UNIQUE`, `SEVERAL` where there may be worse minima too, or `FAILED`.
+    """
+    if not isinstance(divergence, GaussianWell):
+        found = np.array([minimise_terms(divergence, terms) for terms in each_row(loo, forecast)])
+        return found[:, 0], found[:, 1]
+
+    training = _pack(divergence, loo, loo.variance.min())
+    variance = forecast.variance
+    shift, status = np.empty(len(variance)), np.full(len(variance), UNIQUE)
+    for block in blocks(len(variance), len(loo.residual)):
+        influence = forecast.influence(block)
+        out = np.empty((2, len(influence)))
+        minimise_convex(
+            influence, variance[block], training, divergence.code, divergence.alpha, out
+        )
+        shift[block] = out[0]
+        for within in np.flatnonzero(out[1] == 0):
+            row = block.start + within
+            wells = _wells(divergence, influence[within], variance[row], training)
+            shift[row], status[row] = _search(wells)
+    return forecast.mean + shift, status
+
+
+def slopes(
+    divergence: Divergence, loo: LeaveOneOut, forecast: Forecast, points: Array, unit: float
+) -> Array:
+    """Differentiate each new row's objective.
+
+    Parameters
+    ----------
+    divergence, loo, forecast
+    points : ndarray of shape (3, m)
+        For each row a point, then the ends of an interval around it.
+    unit : float
+        A typical variance. Results for one `unit` share a factor, so they add up over draws.
+
+    Returns
+    -------
+    ndarray of shape (3, m)
+        Slope and curvature at the point, and 1 where the objective is convex on the interval.
+    """
+    variance = forecast.variance
+    result = np.empty_like(points)
+    if not isinstance(divergence, GaussianWell):
+        for row, terms in enumerate(each_row(loo, forecast)):
+            at, low, high = points[:, row]
+            step = 1e-4 * np.sqrt(variance[row])
+            grid = np.r_[at, at - step, at + step, np.linspace(low - step, high + step, 9)]
+            score = terms.scores(divergence, grid).sum(axis=-1)
+            convex = bool(np.all(np.diff(score[3:]) >= 0))
+            result[:, row] = score[0], (score[2] - score[1]) / (2 * step), convex
+        return result
+
+    training = _pack(divergence, loo, unit)
+    for block in blocks(len(variance), len(loo.residual)):
+        influence = forecast.influence(block)
+        local = np.ascontiguousarray(points[:, block] - forecast.mean[block])
+        out = np.empty_like(local)
+        slopes_convex(
+            influence, variance[block], training, divergence.code, divergence.alpha, local, out
+        )
+        for within in np.flatnonzero(out[2] == 0):
+            wells = _wells(divergence, influence[within], variance[block][within], training)
+            at, low, high = local[:, within]
+            convex = branch_and_bound.curvature_range(wells, low, high)[0] > 0
+            out[:, within] = *branch_and_bound.slope_at(wells, at), convex
+        result[:, block] = out
+    return result

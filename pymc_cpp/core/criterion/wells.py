@@ -1,0 +1,155 @@
+"""The compiled pass over all pairs of a new row and a training row.
+
+For one new row, with ``u`` its candidate value minus its plug-in mean, the slope of the objective
+is proportional to ``sum(height * (u - centre) * exp(-decay * (u - centre)**2))``. A well is convex
+where its exponent is below one half.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
+from pymc_cpp.core.criterion.divergences import DPD, HELLINGER
+
+
+@compiled
+def fill_wells(
+    influence: Array, variance: float, training: Array, code: int, alpha: float, wells: Array
+) -> float:
+    """Write one new row's wells, and return the minimiser of their quadratic parts.
+
+    Parameters
+    ----------
+    influence : ndarray of shape (n,)
+    variance : float
+        The new row's predictive variance.
+    training : ndarray of shape (3, n)
+        Leave-one-out residuals and variances, and each row's factor in the height.
+    code, alpha
+        The divergence.
+    wells : ndarray of shape (3, n)
+        Receives the heights, decays and centres.
+    """
+    residual, loo_var, factor = training[0], training[1], training[2]
+    heights, decays, centres = wells[0], wells[1], wells[2]
+    rate = 0.5 * alpha if code == DPD else 0.25 if code == HELLINGER else 0.0
+    total = moment = 0.0
+    for i in range(influence.size):
+        weight = influence[i]
+        coupling = weight * weight * loo_var[i]
+        swapped = variance + coupling
+        shared = 1.0 / (swapped * (swapped + alpha * variance))
+        sharpness = coupling * shared
+        height = sharpness * factor[i]
+        if code == DPD:
+            height *= swapped * math.sqrt(shared)
+        elif code == HELLINGER:
+            height *= math.sqrt(math.sqrt(variance * swapped) * swapped * shared)
+        centre = -weight * residual[i]
+        heights[i], decays[i], centres[i] = height, rate * sharpness, centre
+        total += height
+        moment += height * centre
+    return moment / total if total > 0.0 else 0.0
+
+
+@compiled
+def _all_convex(wells: Array, low: float, high: float) -> bool:
+    decays, centres = wells[1], wells[2]
+    middle, half = 0.5 * (low + high), 0.5 * (high - low)
+    outside = 0.0
+    for i in range(centres.size):
+        reach = abs(centres[i] - middle) + half
+        outside += 1.0 if decays[i] * reach * reach > 0.5 else 0.0
+    return outside == 0.0
+
+
+@compiled
+def _reach(centres: Array) -> float:
+    # Non-negative floats are ordered like their bits, and an integer maximum vectorises.
+    bits = centres.view(np.int64)
+    largest = 0
+    for i in range(bits.size):
+        largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return np.int64(largest).view(np.float64)  # type: ignore[return-value]
+
+
+@compiled
+def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
+    heights, decays, centres = wells[0], wells[1], wells[2]
+    slope = curvature = 0.0
+    for i in range(centres.size):
+        gap = at - centres[i]
+        x = decays[i] * gap * gap
+        # exp(-x) on [0, 1/2] to 1e-14; unlike the library call, a polynomial vectorises.
+        t = -0.25 * x
+        series = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))
+        series = 1.0 + t * (1.0 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * series))))
+        series *= series
+        term = heights[i] * series * series
+        slope += term * gap
+        curvature += term * (1.0 - 2.0 * x)
+    return slope, curvature
+
+
+@compiled
+def minimise_convex(
+    influence: Array, variance: Array, training: Array, code: int, alpha: float, out: Array
+) -> None:
+    """Minimise by Newton's method, for the new rows whose objective is provably convex.
+
+    Parameters
+    ----------
+    influence : ndarray of shape (m, n)
+    variance : ndarray of shape (m,)
+    training, code, alpha
+        As for `fill_wells`.
+    out : ndarray of shape (2, m)
+        Receives each minimiser, and 1 where the row is solved or 0 where it needs a search.
+    """
+    wells = np.empty((3, influence.shape[1]))
+    for row in range(influence.shape[0]):
+        at = fill_wells(influence[row], variance[row], training, code, alpha, wells)
+        reach = _reach(wells[2])
+        solved = False
+        if _all_convex(wells, -reach, reach):
+            for _ in range(12):
+                slope, curvature = _convex_slope(wells, at)
+                step = slope / curvature if curvature > 0.0 else 0.0
+                at = min(max(at - step, -reach), reach)
+                # Newton's error after a step is about step**2 / reach, or far less.
+                if abs(step) <= 1e-6 * reach:
+                    solved = True
+                    break
+        out[0, row], out[1, row] = at, 1.0 if solved else 0.0
+
+
+@compiled
+def slopes_convex(
+    influence: Array,
+    variance: Array,
+    training: Array,
+    code: int,
+    alpha: float,
+    points: Array,
+    out: Array,
+) -> None:
+    """Find slope and curvature, for the new rows whose wells are all convex on an interval.
+
+    Parameters
+    ----------
+    influence, variance, training, code, alpha
+        As for `minimise_convex`.
+    points : ndarray of shape (3, m)
+        For each row a point, then the ends of an interval around it.
+    out : ndarray of shape (3, m)
+        Receives slope and curvature, and 1 where they were found or else 0.
+    """
+    wells = np.empty((3, influence.shape[1]))
+    for row in range(influence.shape[0]):
+        fill_wells(influence[row], variance[row], training, code, alpha, wells)
+        out[2, row] = 0.0
+        if _all_convex(wells, points[1, row], points[2, row]):
+            out[0, row], out[1, row] = _convex_slope(wells, points[0, row])
+            out[2, row] = 1.0

@@ -1,0 +1,1 @@
+"""From solves at a few draws of the hyperparameters to all of them."""

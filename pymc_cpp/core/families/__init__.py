@@ -1,0 +1,8 @@
+"""One small class for each likelihood. Nothing outside this folder asks which it has."""
+
+from pymc_cpp.core.families.family import Family, Moments
+from pymc_cpp.core.families.normal import Normal
+from pymc_cpp.core.families.registry import FAMILIES
+from pymc_cpp.core.families.scale_mixture import STREAM_ROWS, ScaleMixture
+
+__all__ = ["FAMILIES", "STREAM_ROWS", "Family", "Moments", "Normal", "ScaleMixture"]

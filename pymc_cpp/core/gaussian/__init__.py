@@ -1,0 +1,1 @@
+"""The Gaussian form, and its conditioning on the responses, which gives the five arrays."""

@@ -1,0 +1,58 @@
+"""Condition on a dense design.
+
+With ``S S'`` the posterior covariance of the coefficients and ``t[i] = S' x[i]``, row ``i`` has
+leverage ``|t[i]|**2 / noise[i]``, and weight ``t[i] . t_new / noise[i]`` in a new row's mean.
+"""
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.form import NewRows, Training
+from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
+from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Posterior
+
+# Below this, 1 - leverage has lost too many digits to be found by subtraction.
+_SMALL_SLACK = 1e-4
+
+# A row that alone fixes a coefficient with a flat prior has no slack but rounding error.
+_MIN_SLACK = 1e-24
+
+
+class DensePosterior(Posterior):
+    """Independent noise around a finite basis: nothing here has shape (n, n)."""
+
+    def __init__(self, training: Training, response: Array, weights: Array) -> None:
+        precision = weights / training.noise
+        scale = np.sqrt(precision)
+        centred = response - training.offset
+        fit = LeastSquares(training.design * scale[:, None], centred * scale, training)
+        self.coefficients, self.covariance_root = fit.coefficients, fit.covariance_root
+        self.log_evidence = fit.log_evidence - 0.5 * weights @ np.log(training.noise)
+
+        loadings = fit.covariance_root.T @ training.design.T
+        fitted_variance = row_norms(loadings.T)
+        slack = 1.0 - precision * fitted_variance
+        residual = centred - training.design @ fit.coefficients
+        tight = np.flatnonzero(slack < _SMALL_SLACK)
+        if tight.size:
+            exact_slack, whitened, exact_loadings = fit.exact_rows(tight)
+            loadings[:, tight] = exact_loadings / scale[tight]
+            slack[tight] = np.maximum(exact_slack, _MIN_SLACK)
+            residual[tight] = whitened / scale[tight]
+        self.loo = LeaveOneOut(
+            residual / slack, fitted_variance / slack, training.noise, 1.0 / (precision * slack)
+        )
+        loadings *= precision
+        self._gain = loadings
+        self.nbytes = loadings.nbytes + 4 * slack.nbytes + fit.covariance_root.nbytes
+        self.values_per_row = len(loadings)
+
+    def forecast(self, new: NewRows) -> Forecast:
+        """Return the plug-in predictive of new rows."""
+        loadings = new.design @ self.covariance_root
+        return Forecast(
+            new.offset + new.design @ self.coefficients,
+            row_norms(loadings) + new.variance,
+            new.noise,
+            lambda block: loadings[block] @ self._gain,
+        )

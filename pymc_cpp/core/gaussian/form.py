@@ -1,0 +1,193 @@
+"""The Gaussian form: all that a reader tells the core about a fit.
+
+Given one vector of hyperparameters, the responses are
+
+    y = offset + design @ coefficients + process + noise
+
+where the coefficients have a Gaussian prior and the optional process has covariance ``kernel``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.families import Family, Normal
+
+Rows = dict[str, Array]
+"""A reader's encoding of new rows: arrays whose first axis runs over the rows."""
+UNSEEN = "unseen_group"
+"""The key under which a reader marks the rows of groups that had no training rows."""
+
+
+def count_rows(rows: Rows) -> int:
+    """Return the number of encoded rows."""
+    return len(next(iter(rows.values())))
+
+
+def take_rows(rows: Rows, index: Array | slice) -> Rows:
+    """Select some of the encoded rows."""
+    return {name: values[index] for name, values in rows.items()}
+
+
+def pieces(rows: Rows, size: int) -> list[Rows]:
+    """Split the encoded rows into runs of at most `size`."""
+    return [take_rows(rows, slice(i, i + size)) for i in range(0, count_rows(rows), size)]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian prior, written as ``root @ coefficients ~ N(target, I)``.
+
+    This form holds flat priors (no rows) and Normal hyper-means without special cases.
+
+    Attributes
+    ----------
+    root : ndarray of shape (r, p)
+    target : ndarray of shape (r,)
+    log_norm : float
+        Log of the normalising constant, up to terms free of the hyperparameters.
+    """
+
+    root: Array
+    target: Array
+    log_norm: float = 0.0
+
+    def times(self, other: "Prior") -> "Prior":
+        """Multiply two Gaussian factors on the same coefficients."""
+        return Prior(
+            np.vstack([self.root, other.root]),
+            np.concatenate([self.target, other.target]),
+            self.log_norm + other.log_norm,
+        )
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The model of new responses at one vector of hyperparameters.
+
+    Attributes
+    ----------
+    offset : ndarray of shape (m,)
+    design : ndarray of shape (m, p)
+    noise : ndarray of shape (m,)
+        Noise variances.
+    variance : ndarray of shape (m,) or float
+        Prior variance outside the design: that of a process, or of an unseen group.
+    cross : ndarray of shape (m, n), optional
+        Covariance of the process with the training rows.
+    """
+
+    offset: Array
+    design: Array
+    noise: Array
+    variance: Array | float = 0.0
+    cross: Array | None = None
+
+
+@dataclass(frozen=True)
+class Training:
+    """The model of the training responses at one vector of hyperparameters.
+
+    Attributes
+    ----------
+    offset : ndarray of shape (n,)
+    design : ndarray of shape (n, p)
+    prior : Prior
+    noise : ndarray of shape (n,)
+        Noise variances.
+    kernel : ndarray of shape (n, n), optional
+        Covariance of the process, without the noise.
+    """
+
+    offset: Array
+    design: Array
+    prior: Prior
+    noise: Array
+    kernel: Array | None = None
+
+    def as_new(self, index: Array) -> NewRows:
+        """Describe fresh responses at the predictors of some training rows."""
+        rows = NewRows(self.offset[index], self.design[index], self.noise[index])
+        if self.kernel is None:
+            return rows
+        return replace(rows, variance=self.kernel[index, index], cross=self.kernel[index])
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The draws of everything that is conditioned on, not integrated out.
+
+    Attributes
+    ----------
+    draws : ndarray of shape (T, D)
+    names : tuple of str
+        For each column, the variable that it belongs to.
+    bounds : ndarray of shape (D, 2)
+        The support of each column; NaN where it is not an interval, as for a simplex.
+    log_prior : callable
+        Log prior density of one vector of shape (D,), up to a constant.
+    """
+
+    draws: Array
+    names: tuple[str, ...]
+    bounds: Array
+    log_prior: Callable[[Array], float]
+
+    def centre(self) -> Array:
+        """Return the draw, of shape (D,), that lies nearest to the median of all."""
+        spread = self.draws.std(axis=0)
+        distance = (self.draws - np.median(self.draws, axis=0)) / np.where(spread > 0, spread, 1)
+        return self.draws[np.argmin(np.square(distance).sum(axis=1))]
+
+    def sample(self, size: int) -> Array:
+        """Return indices of at most `size` draws, stratified on the first hyperparameter."""
+        total, width = self.draws.shape
+        order = np.argsort(self.draws[:, 0], kind="stable") if width else np.arange(total)
+        size = min(size, total)
+        return order[((np.arange(size) + 0.5) * total / size).astype(int)]
+
+
+@dataclass(frozen=True)
+class GaussianForm:
+    """A fit, as a Gaussian model for each draw of its hyperparameters.
+
+    Attributes
+    ----------
+    response : ndarray of shape (n,)
+    hyper : Hyperparameters
+    training : callable
+        Maps hyperparameters of shape (D,) to a `Training`.
+    new_rows : callable
+        Maps encoded rows to a function from hyperparameters to `NewRows`. The two steps let a
+        reader do once whatever the hyperparameters do not affect.
+    family : Family
+        The distribution of new responses.
+    precisions : ndarray of shape (n,), optional
+        The family's working precisions, such as those of a Student-t.
+    robust_weights : ndarray of shape (n,), optional
+        How well each row conforms, from 0 to 1.
+    anchored : ndarray of bool, shape (n,), optional
+        Rows whose terms of the objective are centred on the plug-in mean.
+    """
+
+    response: Array
+    hyper: Hyperparameters
+    training: Callable[[Array], Training]
+    new_rows: Callable[[Rows], Callable[[Array], NewRows]]
+    family: Family = field(default_factory=Normal)
+    precisions: Array | None = None
+    robust_weights: Array | None = None
+    anchored: Array | None = None
+
+    def row_weights(self) -> Array:
+        """Return what divides each row's noise variance, as a new array of shape (n,)."""
+        weights = np.ones(len(self.response))
+        for factor in (self.precisions, self.robust_weights):
+            weights *= 1.0 if factor is None else factor
+        return weights
+
+    def with_draws(self, draws: Array) -> "GaussianForm":
+        """Return the same model with other hyperparameter draws, of shape (T, D)."""
+        return replace(self, hyper=replace(self.hyper, draws=draws))

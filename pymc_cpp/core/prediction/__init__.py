@@ -1,0 +1,1 @@
+"""Predictions, predictive draws, intervals and scores for new rows."""

@@ -1,0 +1,45 @@
+"""The jackknife+ interval of Barber, Candès, Ramdas and Tibshirani (2021), with no refit."""
+
+import math
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion.minimiser import blocks
+from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.core.gaussian.form import Rows, count_rows
+
+_DRAWS = 8
+
+
+def jackknife_rank(n: int, level: float) -> int:
+    """Return which order statistic bounds the interval; above n, the interval is infinite."""
+    return math.ceil(level * (n + 1) - 1e-9)
+
+
+def jackknife_plus(estimator: Estimator, rows: Rows, level: float) -> tuple[Array, Array]:
+    """Return the lower and upper bounds, each of shape (m,).
+
+    The predictor whose rows are left out is the plug-in mean averaged over a few draws.
+    """
+    m, n = count_rows(rows), len(estimator.form.response)
+    bounds = np.full(m, -np.inf), np.full(m, np.inf)
+    rank = jackknife_rank(n, level)
+    if rank > n:
+        return bounds
+    chosen = estimator.nodes.inverse[estimator.form.hyper.sample(_DRAWS)]
+    points, counts = np.unique(chosen, return_counts=True)
+    forecasts = estimator.sweep(points, rows, lambda _, forecast: forecast)
+    fits = [
+        (estimator.posterior(i).loo.residual, x) for i, x in zip(points, forecasts, strict=True)
+    ]
+    parts = list(zip(counts / counts.sum(), fits, strict=True))
+    margin = np.abs(sum(share * residual for share, (residual, _) in parts))
+    for block in blocks(m, n):
+        left_out = sum(
+            share * (forecast.mean[block, None] - forecast.influence(block) * residual)
+            for share, (residual, forecast) in parts
+        )
+        bounds[0][block] = np.partition(left_out - margin, n - rank, axis=1)[:, n - rank]
+        bounds[1][block] = np.partition(left_out + margin, rank - 1, axis=1)[:, rank - 1]
+    return bounds

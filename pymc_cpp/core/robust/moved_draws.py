@@ -1,0 +1,153 @@
+"""Move the draws of the hyperparameters to where the weighted rows put them, without MCMC."""
+
+from collections import Counter
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, ndtri
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import GaussianForm
+
+_MAX_PARAMETERS = 12
+_MAX_SD = 1.5
+_STEP = 0.05
+
+
+class DrawMover:
+    """Finds the posterior mode and curvature of the hyperparameters, on an unbounded scale.
+
+    Small variables are estimated element by element. A large positive one, such as the local
+    scales of a horseshoe, gets one common factor. Any other keeps its draws.
+
+    Attributes
+    ----------
+    columns : ndarray
+        The hyperparameters that are estimated one by one.
+    unresolved : list of str
+        The variables that are not.
+    """
+
+    def __init__(self, form: GaussianForm, least_noise: float = 0.0) -> None:
+        self._form, self._least_noise = form, least_noise
+        hyper = form.hyper
+        self._low, self._high = hyper.bounds.T
+        self._below, self._above = np.isfinite(self._low), np.isfinite(self._high)
+        self._draws, self._origin = self._unbounded(hyper.draws), self._unbounded(hyper.centre())
+        spread = self._draws.std(axis=0)
+        unit = np.where(self._below | self._above | (spread == 0), 1.0, spread)
+
+        names, shared = np.array(hyper.names), []
+        single: list[Any] = []
+        self.unresolved: list[str] = []
+        for name, size in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
+            own = names == name
+            if not np.isnan(self._low[own]).any() and len(single) + size <= _MAX_PARAMETERS:
+                single += list(np.flatnonzero(own))
+                continue
+            self.unresolved.append(name)
+            if np.all(self._low[own] == 0) and not self._above[own].any():
+                shared.append(own)
+        self.columns = np.array(single, dtype=int)
+        directions = [np.arange(len(names)) == column for column in single] + shared
+        self._directions = np.reshape(directions, (len(directions), len(names))) * unit
+        self._shift = np.zeros(len(directions))
+
+    def _unbounded(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            up, down = (
+                np.log(np.maximum(x, 1e-300)) for x in (values - self._low, self._high - values)
+            )
+        logs = np.where(self._below, up, 0.0) - np.where(self._above, down, 0.0)
+        return np.where(self._below | self._above, logs, values)
+
+    def _bounded(self, free: Array) -> Array:
+        low, high, below, above = self._low, self._high, self._below, self._above
+        with np.errstate(all="ignore"):
+            options = [low + (high - low) * expit(free), low + np.exp(free), high - np.exp(-free)]
+        return np.select([below & above, below, above], options, free)
+
+    def _cost(self, shift: Array, weights: Array | None) -> float:
+        """Return minus the log posterior, or with no weights minus the log prior."""
+        free = self._origin + shift @ self._directions
+        values = self._bounded(free)
+        one_sided = np.where(self._below, free, -free)
+        two_sided = -np.logaddexp(0, free) - np.logaddexp(0, -free)
+        log_jacobian = np.where(self._below & self._above, two_sided, one_sided)
+        total = log_jacobian[self._below | self._above].sum()
+        try:
+            with np.errstate(all="ignore"):
+                total += self._form.hyper.log_prior(values)
+                if weights is not None:
+                    training = self._form.training(values)
+                    total += condition(training, self._form.response, weights).log_evidence
+                    total -= 0.5 * self._least_noise * np.sum(weights / training.noise)
+        except ValueError:  # a covariance is singular out here
+            return np.inf
+        return -float(total) if np.isfinite(total) else np.inf
+
+    def _descend(self, start: Array, weights: Array | None) -> tuple[float, Array]:
+        first = self._cost(start, weights)
+        if not np.isfinite(first):
+            return np.inf, start
+
+        def cost(shift: Array) -> float:
+            # asinh tames the walls of a ruined posterior, which would derail the line search.
+            rise = self._cost(shift, weights) - first
+            return rise if rise < 0 else float(np.arcsinh(min(rise, 1e300)))
+
+        options = {"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-2, "maxiter": 100}
+        found = minimize(cost, start, method="L-BFGS-B", options=options)
+        return first + found.fun, found.x
+
+    def mode(self, weights: Array) -> Array:
+        """Find the mode under some row weights, and return it with shape (D,)."""
+        if self._shift.size:
+            starts = [self._shift]
+            if len(self._shift) > 1 and not self._shift.any():  # the draws may sit in a bad basin
+                starts.append(np.clip(self._descend(self._shift, None)[1], -30, 30))
+            self._shift = min((self._descend(x, weights) for x in starts), key=lambda r: r[0])[1]
+        return self._bounded(self._origin + self._shift @ self._directions)
+
+    def draws(self, weights: Array) -> Array:
+        """Map the draws, rank for rank, to the Normal approximation at the last mode found."""
+        free = self._draws + self._shift @ self._directions
+        k, total = len(self.columns), len(free)
+        if k:
+            padding = np.zeros(len(self._shift) - k)
+            curvature = _hessian(lambda x: self._cost(self._shift + np.r_[x, padding], weights), k)
+            ranks = np.argsort(np.argsort(self._draws[:, self.columns], 0, kind="stable"), 0)
+            scores = ndtri((ranks + 0.5) / total)
+            if total > 10 * k > 10:
+                scores = scores @ _inverse_root(np.corrcoef(scores.T), 1e-3)
+            steps = scores @ _inverse_root(curvature, _MAX_SD**-2) @ self._directions[:k]
+            centre = self._origin + self._shift @ self._directions
+            free[:, self.columns] = (centre + steps)[:, self.columns]
+        return self._bounded(free)
+
+    def movement(self) -> Array:
+        """Return how far each hyperparameter has moved, in standard deviations of its draws."""
+        moved = self._origin + self._shift @ self._directions - np.median(self._draws, axis=0)
+        return np.abs(moved) / np.maximum(self._draws.std(axis=0), 0.05)
+
+
+def _hessian(function: Callable[[Array], float], size: int) -> Array:
+    steps, centre = _STEP * np.eye(size), function(np.zeros(size))
+
+    def along(step: Array) -> float:
+        return (function(step) + function(-step) - 2 * centre) / _STEP**2
+
+    result = np.diag([along(step) for step in steps])
+    for i, j in combinations(range(size), 2):
+        result[i, j] = result[j, i] = (along(steps[i] + steps[j]) - result[i, i] - result[j, j]) / 2
+    # Beside a wall of the posterior, stay at the mode.
+    return result if np.isfinite(result).all() else 1e8 * np.eye(size)
+
+
+def _inverse_root(matrix: Array, least: float) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes / np.sqrt(np.maximum(values, least))) @ axes.T

@@ -1,0 +1,71 @@
+"""Choose the DPD's alpha by cross-validation, at the central draw and with no refit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion import minimiser as solver
+from pymc_cpp.core.criterion.divergences import DensityPower
+from pymc_cpp.core.families import Moments
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import GaussianForm
+
+ALPHAS = np.array([0.1, 0.3, 0.5, 0.75, 1.0, 1.5, 2.0])
+# Beyond this many rows, leaving out one at a time costs too much.
+_LEAVE_ONE_OUT_ROWS = 100
+_FOLDS = 10
+_SCORED_ROWS = 1000
+_NEGLIGIBLE = 1e-3  # nats a row
+
+
+@dataclass(frozen=True)
+class AlphaCurve:
+    """The cross-validated score of each of `ALPHAS`.
+
+    Attributes
+    ----------
+    score : ndarray of shape (7,)
+        Mean log predictive density of the held-out rows.
+    error : ndarray of shape (7,)
+        Standard error of each score's difference from the best.
+    """
+
+    score: Array
+    error: Array
+
+    @property
+    def flat(self) -> bool:
+        """Whether no alpha is worse than the best by two standard errors and by a useful amount."""
+        return bool(
+            np.all(self.score.max() - self.score <= np.maximum(2 * self.error, _NEGLIGIBLE))
+        )
+
+    @property
+    def alpha(self) -> float:
+        """The best alpha, or 1 where the curve is flat."""
+        return 1.0 if self.flat else float(ALPHAS[np.argmax(self.score)])
+
+
+def cross_validate(form: GaussianForm) -> AlphaCurve:
+    """Score each alpha on held-out training rows."""
+    n, training = len(form.response), form.training(form.hyper.centre())
+    scored = np.random.default_rng(0).permutation(n)[:_SCORED_ROWS]
+    scores = []
+    for fold in np.array_split(scored, n if n <= _LEAVE_ONE_OUT_ROWS else _FOLDS):
+        weights = form.row_weights()
+        weights[fold] = 0.0
+        posterior = condition(training, form.response, weights)
+        forecast = posterior.forecast(training.as_new(fold))
+        variances = forecast.variance[:, None], forecast.noise[:, None]
+        loo = posterior.loo.anchor(form.anchored)
+        centres = [solver.minimise(DensityPower(a), loo, forecast)[0] for a in ALPHAS]
+        scores.append(
+            [
+                form.family.log_density(Moments(centre[:, None], *variances), form.response[fold])
+                for centre in centres
+            ]
+        )
+    table = np.hstack(scores)
+    gaps = table - table[np.argmax(table.mean(axis=1))]
+    return AlphaCurve(table.mean(axis=1), gaps.std(axis=1) / np.sqrt(max(len(scored) - 1, 1)))

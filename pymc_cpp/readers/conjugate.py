@@ -1,0 +1,86 @@
+"""Read the fits of `sample_conjugate`, which store their own prior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import stdtrit
+
+from pymc_cpp._tables import Table
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import (
+    GaussianForm,
+    Prior,
+    Rows,
+)
+from pymc_cpp.readers.fit import Fit, choose_observed
+from pymc_cpp.readers.linear_form import linear_form
+from pymc_cpp.readers.matching import Covariate, match
+from pymc_cpp.readers.reading import Reading
+
+CONJUGATE_MARK = "pymc_cpp_conjugate"
+_FALSE_ALARMS = 1e-9
+
+
+def conjugate_prior(mean: Array, covariance: Array) -> Callable[[float], Prior]:
+    """Map sigma to the prior ``N(mean, sigma**2 covariance)``."""
+    root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mean)), lower=True)
+    return lambda sigma: Prior(root / sigma, root @ mean / sigma, -len(mean) * np.log(sigma))
+
+
+def _check_draws(form: GaussianForm, beta: Array) -> str:
+    """Test independent draws, of shape (T, p), against the exact posterior mean."""
+    if len(beta) < 3:
+        return "none"
+    exact = condition(form.training(form.hyper.draws[0]), form.response).coefficients
+    # Sigma's heavy tail can spoil a t test of the draws, but not one of their directions.
+    gaps = (beta - exact) / np.maximum(
+        np.median(np.abs(beta - exact), axis=0), 1e-9 * np.abs(exact) + 1e-300
+    )
+    pulls = np.tanh(gaps)
+    error = np.maximum(pulls.std(axis=0, ddof=1), 0.5) / np.sqrt(len(beta))
+    limit = -stdtrit(len(beta) - 1, _FALSE_ALARMS / len(exact))
+    if np.all(np.abs(pulls.mean(axis=0)) <= limit * error):
+        return "test of the draws"
+    warn(
+        "The draws of ['beta'] are far from the posterior that the fit's constant_data and "
+        "observed_data imply, and CPP follows those. If you changed them, call sample_conjugate "
+        "again."
+    )
+    return "failed"
+
+
+def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
+    """Read a fit of `sample_conjugate`, which stores its own prior."""
+    name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
+    stored = {
+        key: fit.constants[key].to_numpy().copy() for key in map(str, fit.constants.data_vars)
+    }
+    predictor = Covariate("X", stored["X"], fit.column_labels("X", 0))
+
+    def log_prior(sigma: Array) -> float:
+        return float(-(2 * stored["a0"] + 1) * np.log(sigma[0]) - stored["b0"] / sigma[0] ** 2)
+
+    sigma = fit.draws("sigma").astype(float)
+    known = "known_sigma" in stored and np.ptp(sigma) == 0
+    form = linear_form(
+        stored["X"],
+        fit.observed[name].to_numpy().copy(),
+        sigma,
+        conjugate_prior(stored["prior_mean"], stored["prior_cov"]),
+        None if known else log_prior,
+    )
+
+    def encode(table: Table) -> Rows:
+        lone = predictor if "X" in table.blocks else replace(predictor, name=None)
+        return {"design": match([lone], table, training)[0]}
+
+    labels = fit.row_labels(name, len(form.response))
+    attrs = {"reader": "conjugate", "approximation": "none"}
+    attrs["data_check"] = (
+        _check_draws(form, fit.draws("beta")) if "beta" in fit.posterior else "none"
+    )
+    return Reading(form, encode, name, labels, attrs, predictor.names(), predictor.width)

@@ -1,0 +1,1 @@
+"""Evaluate PyTensor graphs in NumPy. Nothing here knows of CPP."""

@@ -1,0 +1,131 @@
+"""Evaluate PyTensor graphs on NumPy arrays, node by node.
+
+Compiling would cost more than all the evaluations that follow. Walking the graph also lets any
+variable be given a value, of any length, and lets work on the data be done once for all draws.
+"""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_cpp.readers.interpreter.operations import can_overwrite, is_shape, step_for, widen
+
+Values = dict[Variable, Any]
+_LARGE = 10_000
+
+
+def substitute(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
+    """Copy a graph with all replacements made at once, so that none can miss a copy."""
+    copies = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        inputs = [copies.get(variable, variable) for variable in node.inputs]
+        twin = Apply(node.op, inputs, [output.type.make_variable() for output in node.outputs])
+        for old, new in zip(node.outputs, twin.outputs, strict=True):
+            copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
+
+
+def sources(outputs: Iterable[Variable], stop: Iterable[Variable] = ()) -> list[Variable]:
+    """List the leaves whose values, and not only shapes, the outputs depend on."""
+    seen, leaves, pending = set(stop), [], list(outputs)[::-1]
+    while pending:
+        variable = pending.pop()
+        if variable not in seen:
+            seen.add(variable)
+            if variable.owner is None:
+                leaves.append(variable)
+            elif not is_shape(variable.owner):
+                pending.extend(variable.owner.inputs[::-1])
+    return leaves
+
+
+class Program:
+    """The steps that compute some variables.
+
+    Parameters
+    ----------
+    outputs : sequence of Variable
+    given : iterable of Variable
+        Inner variables whose values will be supplied, not computed.
+    """
+
+    def __init__(self, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> None:
+        self._outputs, self._given = list(outputs), list(given)
+        nodes = list(toposort(outputs, blockers=self._given))
+        self._steps = [(node, step_for(node, Program)) for node in nodes]
+        used = [*outputs, *(variable for node in nodes for variable in node.inputs)]
+        self._known: Values = {x: widen(x.data) for x in used if isinstance(x, Constant)}
+        self._shapes: Values = {}
+
+        last_use: dict[Variable, Any] = {x: node for node in nodes for x in node.inputs}
+        last_use |= dict.fromkeys(outputs)
+        self._spent = {node: {x for x in node.inputs if last_use[x] is node} for node in nodes}
+        # A spent array can take the next result, unless some step may have kept a view of it.
+        ufuncs = set(filter(can_overwrite, nodes))
+        viewed = {
+            x for node in nodes if node not in ufuncs and not is_shape(node) for x in node.inputs
+        }
+        self._spare = {
+            node: [x for x in self._spent[node] if x.owner in ufuncs and x not in viewed]
+            for node in ufuncs
+        }
+
+    def known(self, values: Values, *, forgiving: bool = False) -> Values:
+        """Return every variable that can be computed from `values`; `forgiving` skips failures."""
+        known = self._known | values
+        with np.errstate(all="ignore"):
+            for node, step in self._steps:
+                if node.outputs[0] not in known and all(x in known for x in node.inputs):
+                    with suppress(*[Exception] * forgiving):
+                        results = step(*(known[variable] for variable in node.inputs))
+                        known.update(zip(node.outputs, results, strict=True))
+        return known
+
+    def bind(self, values: Values, example: Values | None = None) -> "Program":
+        """Do now all the work that `values` allow, and return the rest.
+
+        Given an `example` of the other inputs, work that needs only their shapes is done now too.
+        """
+        rest = copy.copy(self)
+        if example is not None:
+            sizes = [node.outputs[0] for node, _ in self._steps if is_shape(node)]
+            trial = Program(sizes, self._given)(values | example)
+            rest._shapes = dict(zip(sizes, trial, strict=True))
+        known = self.known(values | rest._shapes)
+        rest._steps = [
+            (node, step)
+            for node, step in self._steps
+            if node.outputs[0] not in known or (is_shape(node) and node.inputs[0] not in known)
+        ]
+        needed = [*self._outputs, *(x for node, _ in rest._steps for x in node.inputs)]
+        rest._known = {variable: known[variable] for variable in needed if variable in known}
+        return rest
+
+    def __call__(self, values: Values) -> list[Any]:
+        """Return the outputs' values."""
+        kept = self._known | values
+        known = dict(kept)
+        with np.errstate(all="ignore"):
+            for node, step in self._steps:
+                inputs = [known[variable] for variable in node.inputs]
+                out: dict[str, Any] = {}
+                for variable in self._spare.get(node, ()):
+                    spare = known[variable]
+                    if spare.size > _LARGE and variable not in kept:
+                        out = {"out": spare} if np.broadcast(*inputs).shape == spare.shape else out
+                results = step(*inputs, **out)
+                expected = self._shapes.get(node.outputs[0])
+                if expected is not None and not np.array_equal(results[0], expected):
+                    raise ValueError(
+                        "The shape of a variable in the model changes from draw to draw. Select "
+                        "rows with pt.switch, not with a mask that depends on a parameter."
+                    )
+                known.update(zip(node.outputs, results, strict=True))
+                for variable in self._spent[node]:
+                    del known[variable]
+        return [known[variable] for variable in self._outputs]

@@ -1,0 +1,1 @@
+"""Read a linear regression from its draws alone."""

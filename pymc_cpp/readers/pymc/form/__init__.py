@@ -1,0 +1,1 @@
+"""The matrices of the Gaussian form, read off a model's expressions."""

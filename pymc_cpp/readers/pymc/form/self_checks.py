@@ -1,0 +1,124 @@
+"""The reader's checks on itself, run at a few draws of every fit."""
+
+from dataclasses import fields
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, take_rows
+from pymc_cpp.readers.interpreter.program import Program
+from pymc_cpp.readers.probes import probe_batches
+from pymc_cpp.readers.pymc.form.roles import Roles
+from pymc_cpp.readers.pymc.form.row_model import RowModel, RowMoments
+from pymc_cpp.readers.pymc.model.density import log_density
+from pymc_cpp.readers.pymc.model.distributions import SUPPORTED, Likelihood
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.provenance.proof import far_from_posterior
+
+
+def check_draws(total: int) -> Array:
+    """Choose the draws at which to check."""
+    return np.unique([0, total // 2, total - 1])
+
+
+def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
+    """Tell whether training rows, passed as new rows, get the arrays that they have in training."""
+    rows = row_model.observed_rows()
+    batches = probe_batches(np.column_stack(list(rows.values())))
+    try:
+        trainings = [row_model.training(hyper) for hyper in draws]
+        together, *alone = (row_model.new_rows(take_rows(rows, index)) for index in batches)
+        pairs = [(x.as_new(batches[0]), together(h)) for x, h in zip(trainings, draws, strict=True)]
+        for index, new_rows in zip(batches[1:], alone, strict=True):
+            pairs.append((trainings[0].as_new(index), new_rows(draws[0])))
+    except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
+        return False
+    for expected, found in pairs:
+        for part in fields(NewRows):
+            wanted, got = getattr(expected, part.name), getattr(found, part.name)
+            if wanted is None or np.size(wanted) == 0:
+                continue
+            axis = 0 if part.name == "design" else None
+            typical = np.abs(getattr(pairs[0][0], part.name)).max(axis=axis)
+            size = np.maximum(np.abs(wanted).max(axis=axis), typical)
+            if part.name == "noise":
+                size = size + np.max(expected.variance)
+            if np.shape(got) != np.shape(wanted) or not np.all(np.abs(got - wanted) <= 1e-6 * size):
+                return False
+    return True
+
+
+def _log_likelihood(
+    likelihood: Likelihood, moments: RowMoments, beta: Array, shape: list[Array]
+) -> float:
+    seen = likelihood.observed
+    residual = likelihood.response - (moments.offset + moments.design @ beta)[seen]
+    if likelihood.factor.dense:
+        factor = np.linalg.cholesky(moments.spread[seen][:, seen])
+        residual, sd = solve_triangular(factor, residual, lower=True), np.diag(factor)
+    else:
+        sd = np.sqrt(moments.spread[seen])
+        residual = residual / sd
+    terms = likelihood.family.log_likelihood(
+        residual, *(np.broadcast_to(x, seen.shape)[seen] for x in shape)
+    )
+    return float(np.sum(terms - np.log(sd)))
+
+
+def check_density(
+    graph: ModelGraph, likelihood: Likelihood, roles: Roles, row_model: RowModel, hyper: Array
+) -> None:
+    """Raise an error unless each Gaussian term reproduces PyMC's own log density.
+
+    Priors are compared by their change from one draw of the coefficients to another, since their
+    constants play no part.
+    """
+    names = [factor.name for factor in roles.factors]
+    # PyMC's density for a partly observed MvNormal is that of the imputed whole.
+    partial = likelihood.factor.dense and not likelihood.observed.all()
+    rvs = [graph.model[name] for name in names] + ([] if partial else [likelihood.rv])
+    terms = [log_density(graph, rv) for rv in rvs]
+    program, needed = Program(terms).bind(graph.data), graph.needs(*terms)
+    draws = check_draws(len(hyper))
+    betas = row_model.coefficients.vector(draws)
+
+    def require(name: str, ours: float, theirs: float, size: float) -> None:
+        if not abs(ours - theirs) <= 1e-6 * (1 + size):
+            raise ValueError(
+                f"The Gaussian form read from the model does not reproduce its log density of "
+                f"{name!r}: {ours:.8g} against {theirs:.8g}. {SUPPORTED} Check how {name!r} "
+                "depends on the coefficients, and that idata is this model's fit."
+            )
+
+    for i, draw in enumerate(draws):
+        point = graph.point(needed, draw)
+        here = program(point)
+        moments, local = row_model.raw_training(hyper[draw])
+        if not partial:
+            ours = _log_likelihood(
+                likelihood, moments, betas[i], graph.evaluate(likelihood.shape, draw)
+            )
+            require(likelihood.name, ours, here[-1], abs(here[-1]) + len(likelihood.response))
+        if names:
+            there = program(point | graph.point(roles.coefficients, draws[i - 1]))
+            priors = row_model.priors(hyper[draw]) | local
+            for name, first, second in zip(names, here, there, strict=False):
+                misfit = np.square(betas[[i, i - 1]] @ priors[name].root.T - priors[name].target)
+                ours = 0.5 * (misfit[1].sum() - misfit[0].sum())
+                require(name, ours, first - second, misfit.sum())
+
+
+def check_agreement(form: GaussianForm, betas: Array, names: list[str]) -> None:
+    """Warn of gross disagreement with the posterior, in draws too few for a calibrated test."""
+    for draw, beta in zip(check_draws(len(form.hyper.draws)), betas, strict=True):
+        posterior = condition(
+            form.training(form.hyper.draws[draw]), form.response, form.row_weights()
+        )
+        gap = beta - posterior.coefficients
+        gap = solve_triangular(posterior.covariance_root, gap, check_finite=False)
+        if gap @ gap < 100 + 10 * len(gap):
+            return
+    warn(far_from_posterior(names))

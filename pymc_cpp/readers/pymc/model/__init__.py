@@ -1,0 +1,1 @@
+"""A PyMC model as expressions that the interpreter can evaluate at a fit's draws."""

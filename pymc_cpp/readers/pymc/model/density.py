@@ -1,0 +1,210 @@
+"""PyMC's own log densities, as expressions that the interpreter evaluates at a fit's draws."""
+
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.readers.interpreter.program import Program, Values, substitute
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+
+# Up to this many coordinates, differences cost less than building the gradient.
+_FEW_COORDINATES = 8
+_STEP = 1e-3  # in posterior sd
+# The interpreter's cost for one node, as the number of array elements that take as long.
+_NODE_COST = 2000
+
+
+@lru_cache(maxsize=64)
+def _template(op: Any, kinds: tuple[Any, ...], kind: Any) -> tuple[Any, list[Any]]:
+    """Build a log density on dummies, once, since building takes longer than evaluating."""
+    value, inputs = kind(), [input_kind() for input_kind in kinds]
+    rv = Apply(op, inputs, [kinds[0](), kind()]).outputs[1]
+    return pm.logp(rv, value).sum(), [value, *inputs]
+
+
+def log_density(graph: ModelGraph, rv: Any) -> Any:
+    """Copy PyMC's own log density of a variable, summed over its elements."""
+    if rv.name not in graph.densities:
+        graph.densities[rv.name] = _build_density(graph, rv)
+    return graph.densities[rv.name]
+
+
+def _build_density(graph: ModelGraph, rv: Any) -> Any:
+    node, value = rv.owner, graph.placeholder[rv.name]
+    if isinstance(node.op, RandomVariable):
+        with suppress(Exception):  # this density looks into its parameters
+            density, dummies = _template(node.op, tuple(x.type for x in node.inputs), rv.type)
+            inputs = dict(zip(dummies, [value, *node.inputs], strict=True))
+            return graph.copy(*substitute([density], inputs))[0]
+    # Deriving a density copies the graph, so the variable's parents are replaced first.
+    own = [x for x in graph.model.basic_RVs if x.owner is node]
+    parents = {x: y for x, y in graph.replacements.items() if x not in own}
+    values = {
+        x: graph.placeholder[y.name] for x, y in zip(substitute(own, parents), own, strict=True)
+    }
+    if len(own) == 1:
+        return graph.copy(pm.logp(*values.popitem(), warn_rvs=False).sum())[0]
+    return graph.copy(conditional_logp(values, warn_rvs=False)[value].sum())[0]
+
+
+class JointDensity:
+    """The log density that a sampler of the model sees, on the unconstrained scale.
+
+    Attributes
+    ----------
+    sampled : list of str
+        The free variables that the fit has draws of.
+    left_out : list of str
+        The variables and potentials whose terms are missing, for want of draws or of a density.
+    whole : bool
+        Whether none of those bears on the data.
+    """
+
+    def __init__(self, graph: ModelGraph) -> None:
+        self._graph, model = graph, graph.model
+        self.sampled = [rv.name for rv in model.free_RVs if rv.name in graph.fit.posterior]
+        absent = {graph.placeholder[rv.name] for rv in model.free_RVs} - {
+            graph.placeholder[name] for name in self.sampled
+        }
+        self._terms: dict[str, Any] = {}
+        self._jacobians: dict[str, Any] = {}
+        self.left_out: list[str] = []
+        for x in [*model.basic_RVs, *model.potentials]:
+            term = None
+            if graph.placeholder.get(x.name) not in absent:
+                with suppress(Exception):  # a simulator, say, has no density
+                    term = self._term(x)
+            if term is None or (absent and absent.intersection(ancestors([term]))):
+                self.left_out.append(str(x.name))
+            else:
+                self._terms[str(x.name or id(x))] = term
+        idle = {rv.name for rv in model.free_RVs} - set(graph.free)
+        self.whole = set(self.left_out) <= idle
+        self._programs: dict[str | None, Program] = {}
+
+    def _transform(self, name: str, method: str, value: Any) -> Any:
+        rv = self._graph.model[name]
+        transform = self._graph.model.rvs_to_transforms[rv]
+        if transform is None:
+            return pt.zeros(()) if method == "log_jac_det" else value
+        return self._graph.copy(getattr(transform, method)(value, *rv.owner.inputs))[0]
+
+    def _term(self, variable: Any) -> Any:
+        graph, name = self._graph, variable.name
+        if variable not in graph.model.rvs_to_transforms:
+            return graph.copy(variable)[0].sum()
+        if name in self.sampled and graph.model.rvs_to_transforms[variable] is not None:
+            free = self._transform(name, "forward", graph.placeholder[name])
+            self._jacobians[name] = self._transform(name, "log_jac_det", free).sum()
+        return log_density(graph, variable)
+
+    def _point(self, draw: int) -> Values:
+        return self._graph.point(self.sampled, draw)
+
+    def at(self, data: Values, draws: Array, name: str | None = None) -> Array:
+        """Return the log density, or one variable's term, at k draws, with shape (k,)."""
+        if name not in self._programs:
+            every = [*self._terms.values(), *self._jacobians.values()]
+            self._programs[name] = Program(every if name is None else [self._terms[name]])
+        program = self._programs[name].bind(data)
+        return np.array([sum(program(self._point(draw))) for draw in draws], dtype=float)
+
+    def has(self, name: str) -> bool:
+        """Tell whether a variable's term is known."""
+        return name in self._terms
+
+    @cached_property
+    def single_precision(self) -> bool:
+        """Whether the sampler, or the saving of its draws, rounded to single precision."""
+        arrays = [x for x in self._graph.data if x.ndim] + [
+            x for x in ancestors(self._terms.values()) if np.size(getattr(x, "data", 0)) > 1
+        ]
+        kinds = [x.dtype for x in arrays] + [
+            self._graph.fit.posterior[x].dtype for x in self.sampled
+        ]
+        return any(kind == "float32" for kind in kinds)
+
+    def cost(self, data: Values) -> float:
+        """Return the work of `scores` for one draw, in array elements."""
+        known = Program(list(self._terms.values())).known(data | self._point(0))
+        once = sum(np.size(value) + _NODE_COST for value in known.values())
+        size = sum(self._graph.draws(name)[0].size for name in self.testable)
+        return float(once * (size + 1 if size <= _FEW_COORDINATES else 3))
+
+    @cached_property
+    def testable(self) -> list[str]:
+        """The continuous variables on which the density's whole dependence is known."""
+        graph = self._graph
+        gaps = [graph.model[name] for name in self.left_out if name in graph.model.named_vars]
+        idle = {rv.name for rv in graph.model.free_RVs} - set(graph.free) - set(self.sampled)
+        cut = set(self.left_out).union(*(graph.parents(x) for x in gaps if x.name not in idle))
+        return [
+            name
+            for name in self.sampled
+            if name in graph.free and name not in cut and "float" in graph.free[name].dtype
+        ]
+
+    @cached_property
+    def _unconstrained(self) -> tuple[Any, list[Any], Program]:
+        """The density in unconstrained variables, those, and the map of a draw to them."""
+        inputs, forward, jacobians = [], [], []
+        backward: dict[Any, Any] = {}
+        for name in self.testable:
+            own = self._graph.placeholder[name]
+            forward.append(self._transform(name, "forward", own))
+            inputs.append(pt.tensor(shape=forward[-1].type.shape))
+            value = pt.cast(self._transform(name, "backward", inputs[-1]), own.dtype)
+            backward[own] = own.type.filter_variable(substitute([value], backward)[0])
+            jacobians.append(self._transform(name, "log_jac_det", inputs[-1]).sum())
+        total = pt.add(*substitute([*self._terms.values(), *jacobians], backward))
+        return total, inputs, Program(forward)
+
+    @cached_property
+    def _gradient(self) -> Program:
+        total, inputs, _ = self._unconstrained
+        return Program(pytensor.grad(total, inputs, disconnected_inputs="ignore"))
+
+    def scores(self, data: Values, draws: Array) -> tuple[Array, Array]:
+        """Differentiate the log density at k draws.
+
+        Returns
+        -------
+        scores : ndarray of shape (k, d)
+            For all unconstrained coordinates; for a few of them if PyTensor has no gradient.
+        owners : ndarray of str, shape (d,)
+            The variable that each belongs to.
+        """
+        total, inputs, forward = self._unconstrained
+        points = [self._point(draw) for draw in draws]
+        free = [forward(data | point) for point in points]
+        points = [p | dict(zip(inputs, x, strict=True)) for p, x in zip(points, free, strict=True)]
+        owners = np.repeat(self.testable, [np.size(x) for x in free[0]])
+        if len(owners) > _FEW_COORDINATES:
+            with suppress(Exception):  # some operation has no gradient
+                gradient = self._gradient.bind(data)
+                return np.array(
+                    [np.hstack([np.ravel(x) for x in gradient(p)]) for p in points]
+                ), owners
+
+        # The first element of each variable, before the second of any.
+        slots = sorted((j, i) for i, x in enumerate(free[0]) for j in range(np.size(x)))
+        slots = slots[:_FEW_COORDINATES]
+        program = Program([total]).bind(data)
+        here = np.array([program(point)[0] for point in points])
+        scores = np.zeros((len(draws), len(slots)))
+        for column, (j, i) in enumerate(slots):
+            step = np.zeros(np.shape(free[0][i]))
+            step.flat[j] = size = _STEP * (np.std([np.ravel(x[i])[j] for x in free]) or _STEP)
+            there = [program(point | {inputs[i]: point[inputs[i]] + step})[0] for point in points]
+            scores[:, column] = (there - here) / size
+        return scores, np.array([self.testable[i] for _, i in slots])

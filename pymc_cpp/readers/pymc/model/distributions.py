@@ -1,0 +1,169 @@
+"""Recognise a model's Gaussian distributions, and its likelihood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.transforms import ZeroSumTransform
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.families import FAMILIES, Family
+from pymc_cpp.readers.fit import choose_observed
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.summaries import pin_summaries
+
+SUPPORTED = (
+    "CPP supports pm.Normal, pm.StudentT and gp.Marginal likelihoods on a vector of responses, "
+    "with a mean that is linear in some coefficients."
+)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A Gaussian term of the joint density, in copied expressions.
+
+    Attributes
+    ----------
+    name : str
+    mean : Variable
+    scale : Variable
+        Standard deviations, or where `dense` a covariance matrix.
+    dense : bool
+    """
+
+    name: str
+    mean: Any
+    scale: Any
+    dense: bool = False
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The observed variable to predict.
+
+    Attributes
+    ----------
+    name : str
+    rv : Variable
+        The model's own variable.
+    factor : Factor
+        For all rows, those with a missing response too.
+    response : ndarray of shape (n,)
+    observed : ndarray of bool, shape (rows,)
+        Which rows have a response.
+    family : type of Family
+    shape : list of Variable
+        The family's other parameters, such as degrees of freedom.
+    """
+
+    name: str
+    rv: Any
+    factor: Factor
+    response: Array
+    observed: Array
+    family: type[Family]
+    shape: list[Any]
+
+
+def is_flat(graph: ModelGraph, name: str) -> bool:
+    """Tell whether a free variable is flat on the whole line."""
+    rv = graph.free[name]
+    return isinstance(rv.owner.op, FlatRV) and graph.model.rvs_to_transforms[rv] is None
+
+
+def gaussian_factor(graph: ModelGraph, rv: Any) -> Factor | None:
+    """Return a variable's distribution if it is Gaussian, and not ordered or bounded."""
+    op, transform = rv.owner.op, graph.model.rvs_to_transforms.get(rv)
+    if isinstance(op, ZeroSumNormalRV) and isinstance(transform, ZeroSumTransform):
+        return Factor(rv.name, pt.constant(0.0), *graph.copy(op.dist_params(rv.owner)[0]))
+    if transform is None and isinstance(op, NormalRV | MvNormalRV):
+        mean, scale = graph.copy(*op.dist_params(rv.owner))
+        return Factor(rv.name, mean, scale, isinstance(op, MvNormalRV))
+    return None
+
+
+def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
+    """Return the name and the variable to predict, or explain why its kind is not supported."""
+    model, by_name = graph.model, {}
+    for rv in model.observed_RVs:
+        # PyMC splits a variable with missing values in two, and joins them under its name.
+        stem = rv.name.removesuffix("_observed")
+        by_name[stem if f"{stem}_unobserved" in model.named_vars else rv.name] = rv
+    # A predictor with missing values is observed too, but is not what anyone would predict.
+    upstream = set(ancestors([x for rv in by_name.values() for x in rv.owner.inputs]))
+    responses = [name for name, rv in by_name.items() if rv not in upstream or name == var_name]
+    name = choose_observed(responses, var_name)
+    op = _distribution(by_name[name]).owner.op
+    if _family(op) is None:
+        kind = type(op).__name__.removesuffix("RV")
+        raise ValueError(
+            f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED} Model a "
+            "transform of the response as Normal, or use pm.sample_posterior_predictive."
+        )
+    return name, by_name[name]
+
+
+def _family(op: Any) -> Any:
+    """Return the family of a distribution, if it has one. A user's own may share its name."""
+    built_in = type(op).__module__.startswith(("pytensor.", "pymc.distributions.continuous"))
+    return FAMILIES.get(getattr(op, "name", "")) if built_in else None
+
+
+def _distribution(rv: Any) -> Any:
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
+def is_dense(rv: Any) -> bool:
+    """Tell whether an observed variable has a covariance matrix over its rows."""
+    return isinstance(_distribution(rv).owner.op, MvNormalRV)
+
+
+def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
+    """Describe the variable that `find_observed` found, with its responses as one vector."""
+    model, distribution = graph.model, _distribution(rv)
+    op = distribution.owner.op
+    response = np.asarray(graph.data[graph.placeholder[rv.name]], dtype=float)
+    observed = np.ones(response.shape, dtype=bool)
+    if distribution is not rv:
+        observed = ~graph.evaluate(graph.copy(rv.owner.inputs[1]))[0]
+    if not np.isfinite(response).all():
+        raise ValueError(f"The observed {name!r} holds NaN or infinity. Drop those rows and refit.")
+
+    parameters = graph.copy(*op.dist_params(distribution.owner))
+    if name != rv.name and distribution is rv:
+        (joined,) = graph.copy(model[name])
+        while joined.owner.inputs[1:2] != [graph.placeholder[rv.name]]:
+            joined = joined.owner.inputs[0]
+        observed = graph.evaluate(joined.owner.inputs[2:])[0]
+        parameters = [_before_masking(parameter) for parameter in parameters]
+    dense = is_dense(rv)
+    by_row = parameters[:1] if dense else parameters
+    shape = observed.shape
+    if len(shape) > 1 or any(x.ndim > 1 for x in by_row):
+        shape = np.broadcast_shapes(shape, *map(np.shape, graph.evaluate(by_row)))
+        parameters[: len(by_row)] = [x.flatten() for x in by_row]
+    if sum(size > 1 for size in shape) != 1 or response.size < 2 or (dense and shape[-1] == 1):
+        raise ValueError(
+            f"{name!r} and its mean have shape {shape} together. {SUPPORTED} "
+            "Flatten the responses and their mean to one dimension, with at least two rows."
+        )
+    *others, mean, scale = parameters
+    mean, scale = pin_summaries(graph, [pt.atleast_1d(mean), scale], observed.size)
+    factor = Factor(name, mean, scale, dense)
+    return Likelihood(name, rv, factor, response.ravel(), observed.ravel(), _family(op), others)
+
+
+def _before_masking(parameter: Any) -> Variable:
+    """Undo PyMC's selection of the observed rows from a parameter."""
+    if all(parameter.type.broadcastable):
+        return parameter
+    full = parameter.owner.inputs[0]
+    return full.owner.inputs[0] if full.owner and isinstance(full.owner.op, Alloc) else full

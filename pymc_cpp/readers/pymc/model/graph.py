@@ -1,0 +1,176 @@
+"""A PyMC model joined to its fit: expressions in placeholders, and the values to put in."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
+
+from pymc_cpp._tables import text_labels
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.readers.fit import Fit
+from pymc_cpp.readers.interpreter.operations import widen
+from pymc_cpp.readers.interpreter.program import Program, Values, sources, substitute
+from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
+
+ANOTHER_MODEL = (
+    "It seems to come from another model. Pass the model that was sampled as model=, or call "
+    "predict outside any model's context."
+)
+MINIBATCH = (
+    "The model uses pm.Minibatch, or draws other random numbers outside its variables. CPP needs "
+    "all training rows at once: rebuild the model on the full data, and pass it with the same fit."
+)
+
+
+class ModelGraph:
+    """Copies expressions out of a model, which is never changed.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    fit : Fit
+    free : dict
+        The free variables that bear on the data, by name.
+    placeholder : dict
+        By name, what stands for each free or observed variable in copied expressions.
+    data : dict
+        The value of each ``pm.Data`` and observed variable. They are the model's present ones
+        until `proof.prove` has found those of the fit.
+    pinned : set
+        Copies of the data that keep their training values for new rows too.
+    densities : dict
+        By name, the log densities that have been built so far.
+    labels_from : str
+        Where the training rows' labels still are: "fit", "model" or "nowhere".
+    """
+
+    def __init__(self, model: pm.Model, fit: Fit) -> None:
+        model = plain_model(model)
+        self.model, self.fit = model, fit
+        relevant = set(ancestors(model.observed_RVs + model.potentials))
+        self.free = {rv.name: rv for rv in model.free_RVs if rv in relevant}
+        self.placeholder = {rv.name: rv.type(name=rv.name) for rv in model.basic_RVs}
+        self._names = {variable: name for name, variable in self.placeholder.items()}
+        self.replacements = {rv: self.placeholder[rv.name] for rv in model.basic_RVs}
+        for rv in self.free.values():
+            # An independent Normal minus its mean is a ZeroSumNormal.
+            if isinstance(rv.owner.op, ZeroSumNormalRV):
+                for axis in range(-rv.owner.op.ndim_supp, 0):
+                    self.replacements[rv] -= self.replacements[rv].mean(axis, keepdims=True)
+        self.data: Values = {}
+        self.pinned: set[Variable] = set()
+        self.labels_from = "fit"
+        self.densities: dict[str, Any] = {}
+        self._draws: dict[str, Array] = {}
+        for rv in model.observed_RVs:
+            if isinstance(rv.owner.op, MinibatchRandomVariable):
+                raise ValueError(MINIBATCH)
+            (observed,) = self.copy(model.rvs_to_values[rv])
+            self.data[self.placeholder[rv.name]] = np.asarray(self.evaluate([observed])[0])
+        self._add_data(ancestors(model.basic_RVs + model.potentials))
+
+    def _add_data(self, variables: Iterable[Variable]) -> None:
+        for x in variables:
+            is_data = isinstance(x, SharedVariable) and isinstance(x.type, TensorType)
+            if is_data and x not in self.data:
+                self.data[x] = widen(np.array(x.get_value(borrow=True)))
+
+    def copy(self, *expressions: Variable) -> list[Any]:
+        """Copy expressions, with placeholders for the model's variables."""
+        copies = substitute(expressions, self.replacements)
+        variables = list(ancestors(copies))
+        if any(x.owner is not None and _is_random(x) for x in variables):
+            raise ValueError(MINIBATCH)
+        self._add_data(variables)
+        return copies
+
+    def uses(self, *copies: Variable) -> set[str]:
+        """Name the free variables whose values some copied expressions depend on."""
+        names = {self._names.get(leaf) for leaf in sources(copies)}
+        return {name for name in self.free if name in names}
+
+    def needs(self, *copies: Variable) -> list[str]:
+        """Name the free variables needed to evaluate some copied expressions."""
+        names = {self._names.get(variable) for variable in ancestors(copies)}
+        return [name for name in self.free if name in names]
+
+    def parents(self, rv: Variable) -> set[str]:
+        """Name the free variables that the parameters of a model's variable depend on."""
+        found = set(ancestors(rv.owner.inputs, blockers=self.model.basic_RVs))
+        return {name for name, other in self.free.items() if other in found}
+
+    def data_behind(self, rv: Variable) -> dict[str, Any]:
+        """Return, by name, the fitted values of the data in a variable's law and in its priors."""
+        lengths = self.model.dim_lengths
+        named = (x for x in ancestors([rv]) if x in self.data and x.name and x.name not in lengths)
+        return {x.name: self.data[x] for x in named}
+
+    def draws(self, name: str) -> Array:
+        """Return a free variable's draws, of shape (T, ...)."""
+        if name not in self._draws:
+            if name not in self.fit.posterior:
+                raise ValueError(f"idata has no draws of the model's {name!r}. {ANOTHER_MODEL}")
+            dims = self.model.named_vars_to_dims.get(name, ())
+            draws, kind = self.fit.draws(name, dims), self.placeholder[name].type
+            if draws.ndim != kind.ndim + 1 or any(
+                size not in (None, found)
+                for size, found in zip(kind.shape, draws.shape[1:], strict=True)
+            ):
+                raise ValueError(
+                    f"{name!r} has shape {draws.shape[1:]} in idata and {kind.shape} in the "
+                    f"model. {ANOTHER_MODEL}"
+                )
+            self._check_coords(name, dims)
+            self._draws[name] = widen(draws)
+        return self._draws[name]
+
+    def point(self, names: Sequence[str], draw: int) -> Values:
+        """Return the values of some free variables at one draw."""
+        return {self.placeholder[name]: self.draws(name)[draw, ...] for name in names}
+
+    def evaluate(self, copies: Sequence[Variable], draw: int = 0) -> list[Any]:
+        """Evaluate copied expressions at one draw."""
+        return Program(copies)(self.data | self.point(self.needs(*copies), draw))
+
+    def row_labels(self, name: str, n: int) -> pd.Index:
+        """Return the labels of an observed variable's rows, those without a response included."""
+        if name in self.fit.observed and self.labels_from == "fit":
+            return self.fit.row_labels(name, n)
+        for dim in self.model.named_vars_to_dims.get(name) or ():
+            own = self.fit.posterior.indexes.get(dim)
+            if own is None and self.labels_from != "nowhere":
+                own = self.model.coords.get(dim)
+            if own is not None and len(own) == n:
+                return pd.Index(list(own), name=dim, tupleize_cols=False)
+        return pd.RangeIndex(n, name=self.fit.row_labels(name, n).name)
+
+    def column_labels(self, name: str, row_axis: int) -> tuple[str, ...] | None:
+        """Return the names of the columns of a ``pm.Data`` matrix, if it has any."""
+        dims = self.model.named_vars_to_dims.get(name)
+        own = text_labels(self.model.coords.get(dims[1 - row_axis])) if dims else None
+        return self.fit.column_labels(name, row_axis) or own
+
+    def _check_coords(self, name: str, dims: Sequence[str | None]) -> None:
+        for dim in dims:
+            ours, theirs = self.model.coords.get(dim), self.fit.posterior.indexes.get(dim)
+            if ours is None or theirs is None:
+                continue
+            left, right = list(map(str, ours)), list(map(str, theirs))
+            if len(left) != len(right) or (left != right and set(left) == set(right)):
+                raise ValueError(
+                    f"The dimension {dim!r} of {name!r} has other labels, or another order, in "
+                    f"idata than in the model. {ANOTHER_MODEL}"
+                )
+
+
+def _is_random(variable: Variable) -> bool:
+    return any(isinstance(x.type, RandomType) for x in variable.owner.inputs)

@@ -1,0 +1,1 @@
+"""Which training data a fit's draws came from."""
