@@ -2,9 +2,9 @@
 
 import os
 import sys
+import traceback
 import warnings
 from pathlib import Path
-from types import FrameType
 
 PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -14,9 +14,7 @@ class CPPWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `CPPWarning` that points at the first caller outside the package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, CPPWarning, stacklevel=level)
+    """Issue a `CPPWarning` that points at the line which called into the package."""
+    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
+    ours = [level for level, (frame, _) in frames if frame.f_code.co_filename.startswith(PACKAGE)]
+    warnings.warn(message, CPPWarning, stacklevel=max(ours, default=1) + 1)
