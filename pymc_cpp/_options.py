@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from pymc_cpp._results.containers import default_ci_prob
@@ -23,6 +24,7 @@ class Options:
     point_estimate: str
     robust: bool
     variance_transform: str | Callable[[Array], Array] | None
+    tolerance: float | None
     progressbar: bool
 
     def __post_init__(self) -> None:
@@ -38,6 +40,13 @@ class Options:
         option(self.point_estimate, "point_estimate", ["mean", "median"])
         self.approach = _APPROACHES[option(self.approach, "approach", list(_APPROACHES))]
         self.robust = flag(self.robust, "robust")
+        exact = (
+            isinstance(self.tolerance, Real) and self.tolerance is not False and not self.tolerance
+        )
+        if self.tolerance is not None:
+            self.tolerance = (
+                0.0 if exact else positive_number(self.tolerance, "tolerance", ", 0 or None")
+            )
 
     def attrs(self) -> dict[str, Any]:
         """Return the options as text and numbers, since netCDF holds nothing else."""

@@ -30,6 +30,7 @@ def predict(
     var_name: str | None = None,
     point_estimate: str = "mean",
     variance_transform: str | Callable[[Array], Array] | None = None,
+    tolerance: float | None = None,
     per_draw: bool = True,
     extend_inferencedata: bool = False,
     random_seed: Seed = None,
@@ -76,6 +77,10 @@ def predict(
         The paper's transform of the draws of the noise variance: cap them at their 90% quantile,
         scale them to the MAD of the leave-one-out residuals, or apply a function from and to
         shape (draws,).
+    tolerance : float, optional
+        The error allowed in each draw's result, in predictive sd; 0 solves every draw. By default
+        it is 1e-6 where that is cheap. Elsewhere ``prediction`` is within a tenth of its own Monte
+        Carlo error. The attr ``accuracy`` says which.
     per_draw : bool
         False skips the groups ``cpp`` and ``cpp_predictive``, and their memory.
     extend_inferencedata : bool
@@ -122,6 +127,7 @@ def predict(
             var_name=var_name,
             point_estimate=point_estimate,
             variance_transform=variance_transform,
+            tolerance=tolerance,
             progressbar=progressbar,
         )
         return with_groups(idata, predictor.groups(table, y_new, request), in_place=in_place)

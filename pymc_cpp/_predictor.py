@@ -18,7 +18,8 @@ from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp._working_model import WorkingModel, working_model
 from pymc_cpp.core.criterion.divergences import Divergence
-from pymc_cpp.core.prediction.outputs import OutputPlan
+from pymc_cpp.core.prediction.joint import PROCESS_ROWS
+from pymc_cpp.core.prediction.outputs import ERROR, OutputPlan
 from pymc_cpp.readers import Fit, read_fit
 
 _SUMMARY_COLUMNS = 8
@@ -35,7 +36,7 @@ class Predictor:
     ----------
     idata, model, divergence, alpha, approach, robust, X, var_name
         As for `predict`.
-    point_estimate, variance_transform, progressbar
+    point_estimate, variance_transform, tolerance, progressbar
         As for `predict`.
 
     Examples
@@ -61,10 +62,18 @@ class Predictor:
         var_name: str | None = None,
         point_estimate: str = "mean",
         variance_transform: str | Callable[[Array], Array] | None = None,
+        tolerance: float | None = None,
         progressbar: bool = True,
     ) -> None:
         self._options = Options(
-            divergence, alpha, approach, point_estimate, robust, variance_transform, progressbar
+            divergence,
+            alpha,
+            approach,
+            point_estimate,
+            robust,
+            variance_transform,
+            tolerance,
+            progressbar,
         )
         with single_threaded_blas(), progress_bar(self._options.progressbar):
             fit = Fit(read_groups(idata))
@@ -147,11 +156,26 @@ class Predictor:
                 advice.warn_if_isolated(outputs, leverage, reading.labels)
         if request.interval == "jackknife+":
             advice.warn_if_unbounded(len(reading.labels), request.ci_prob)
+        attrs = options.attrs() | request.attrs() | self._working.attrs | reading.attrs
+        if request.per_draw:
+            attrs["joint_draws"] = self._joint_over(table)
+        errors = outputs.pop(ERROR, None)
+        if errors is not None and not table.lazy:
+            attrs["checked_error"] = float(errors.max())
         return self._labeller.groups(
             outputs if y_new is None else outputs | {"y_new": y_new},
             table.index,
-            options.attrs() | request.attrs() | self._working.attrs | reading.attrs,
+            attrs,
         )
+
+    def _joint_over(self, table: Table) -> str:
+        if self._reading.form.kernel_among is None:
+            return "all rows"
+        if table.lazy:
+            return "all rows, but the Gaussian process only within each Dask chunk"
+        if len(table.index) > PROCESS_ROWS:
+            return f"all rows, but the Gaussian process only within each run of {PROCESS_ROWS}"
+        return "all rows"
 
     def _require_memory(self, m: int, request: Request) -> None:
         draws = len(self._reading.form.hyper.draws)
@@ -171,7 +195,7 @@ class Predictor:
             divergence=working.divergence,
             averaged=self._options.approach == "averaged",
             median=self._options.point_estimate == "median",
-            per_draw=request.per_draw,
+            anchors=working.anchors if request.per_draw else None,
             scored=y_new is not None,
             grouped=self._reading.grouped,
             interval=request.interval,

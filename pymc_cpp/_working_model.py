@@ -10,8 +10,10 @@ from pymc_cpp._results import advice
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.core.draws.training_rows import training_summary
 from pymc_cpp.core.gaussian.conditioning import central_loo
 from pymc_cpp.core.gaussian.noise_variance import transform_variance
+from pymc_cpp.core.prediction.joint import Anchors
 from pymc_cpp.core.robust.future_noise import fit_noise
 from pymc_cpp.core.robust.weights import reweight, screen
 from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
@@ -29,6 +31,7 @@ class WorkingModel:
     ordinary : Estimator
         For the user's own posterior; the same object unless weights or draws were changed.
     divergence : Divergence
+    anchors : Anchors
     diagnostics : dict of ndarray, each of shape (n,)
     attrs : dict
     """
@@ -36,6 +39,7 @@ class WorkingModel:
     estimator: Estimator
     ordinary: Estimator
     divergence: Divergence
+    anchors: Anchors
     diagnostics: dict[str, Array]
     attrs: dict[str, Any]
 
@@ -70,18 +74,20 @@ def working_model(reading: Reading, options: Options) -> WorkingModel:
             "alpha_curve_flat": int(curve.flat),
         }
 
-    estimator = Estimator(form)
+    estimator = Estimator(form, options.tolerance)
+    attrs |= estimator.accuracy.attrs()
     return WorkingModel(
         estimator,
-        estimator if form is reading.form else Estimator(reading.form),
+        estimator if form is reading.form else Estimator(reading.form, options.tolerance),
         resolve_divergence(options.divergence, attrs["alpha"]),
+        Anchors.of(estimator),
         _diagnostics(estimator, outlier),
         attrs,
     )
 
 
 def _diagnostics(estimator: Estimator, outlier: Array) -> dict[str, Array]:
-    mean, sd, leverage = estimator.training_summary()
+    mean, sd, leverage = training_summary(estimator)
     weights = estimator.form.row_weights()
     return {
         "loo_mean": mean,

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,13 +15,24 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Shorter items spend most of their time in the interpreter, which threads only contend for.
+_HEAVY_SECONDS = 0.008
+
 
 def thread_map(
-    function: Callable[[Item], Result], items: Iterable[Item], *, threads: bool = True
+    function: Callable[[Item], Result], items: Iterable[Item], *, heavy: bool = False
 ) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, using up to ``NUMBA_NUM_THREADS`` threads."""
+    """Yield ``function(item)`` in order, using up to ``NUMBA_NUM_THREADS`` threads.
+
+    Unless the work is known to be `heavy`, threads start only after an item has taken long.
+    """
     items = list(items)
-    workers = min(len(items), numba.config.NUMBA_NUM_THREADS if threads else 1)  # type: ignore[attr-defined]
+    while items and not heavy:
+        start = time.perf_counter()
+        result = function(items.pop(0))
+        heavy = time.perf_counter() - start > _HEAVY_SECONDS
+        yield result
+    workers = min(len(items), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     if workers <= 1:
         yield from map(function, items)
         return

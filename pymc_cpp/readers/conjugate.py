@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import (
     GaussianForm,
     Prior,
@@ -35,7 +35,9 @@ def _check_draws(form: GaussianForm, beta: Array) -> str:
     """Test independent draws, of shape (T, p), against the exact posterior mean."""
     if len(beta) < 3:
         return "none"
-    exact = condition(form.training(form.hyper.draws[0]), form.response).coefficients
+    exact = DensePosterior(
+        form.training(form.hyper.draws[0]), form.response, form.row_weights()
+    ).coefficients
     # Sigma's heavy tail can spoil a t test of the draws, but not one of their directions.
     gaps = (beta - exact) / np.maximum(
         np.median(np.abs(beta - exact), axis=0), 1e-9 * np.abs(exact) + 1e-300

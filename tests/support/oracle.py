@@ -26,6 +26,11 @@ def plugin(mean, cov, y, row):
     return conditional(mean, cov, len(y) + row, np.arange(len(y)), y)[:2]
 
 
+def new_covariance(cov, n):
+    """Covariance of the new responses, given the first n."""
+    return cov[n:, n:] - cov[n:, :n] @ np.linalg.solve(cov[:n, :n], cov[:n, n:])
+
+
 def refits(mean, cov, y, row):
     """For each row left out: the gap in means at a = 0, its slope in a, and both variances."""
     n, table = len(y), []

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion import branch_and_bound
+from pymc_cpp.core.criterion import branch_and_bound, near_and_far
 from pymc_cpp.core.criterion.divergences import DPD, Divergence, GaussianWell
 from pymc_cpp.core.criterion.objective import Terms
 from pymc_cpp.core.criterion.wells import fill_wells, minimise_convex, slopes_convex
@@ -13,11 +13,13 @@ from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 FAILED, SEVERAL, UNIQUE = range(3)
 _CACHED_PAIRS = 2**16
+_LEAST_BLOCK, _SPARSE_BLOCK = 16, 64  # a sparse product vectorises over the new rows
+_ROUNDING = 1e-13  # in predictive sd
 
 
-def blocks(m: int, n: int) -> Iterator[slice]:
+def blocks(m: int, n: int, least: int = _LEAST_BLOCK) -> Iterator[slice]:
     """Split m new rows into blocks whose weights on n training rows stay in the CPU's cache."""
-    size = max(16, _CACHED_PAIRS // n)
+    size = max(least, _CACHED_PAIRS // n)
     return (slice(start, min(start + size, m)) for start in range(0, m, size))
 
 
@@ -60,8 +62,16 @@ def _wells(divergence: GaussianWell, influence: Array, variance: float, training
     return wells
 
 
-def minimise(divergence: Divergence, loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
-    """Find the global minimiser for each new row.
+def _in_blocks(rows: Array, forecast: Forecast, n: int) -> Iterator[tuple[Array, Array]]:
+    """Yield runs of some new rows, each with the weights of the n training rows."""
+    for block in blocks(len(rows), n, _SPARSE_BLOCK if forecast.mostly_far else _LEAST_BLOCK):
+        yield rows[block], forecast.influence(rows[block])
+
+
+def minimise(
+    divergence: Divergence, loo: LeaveOneOut, forecast: Forecast, tolerance: float = _ROUNDING
+) -> tuple[Array, Array]:
+    """Find the global minimiser for each new row, to within `tolerance` predictive sd.
 
     Returns
     -------
@@ -75,23 +85,38 @@ def minimise(divergence: Divergence, loo: LeaveOneOut, forecast: Forecast) -> tu
 
     training = _pack(divergence, loo, loo.variance.min())
     variance = forecast.variance
-    shift, status = np.empty(len(variance)), np.full(len(variance), UNIQUE)
-    for block in blocks(len(variance), len(loo.residual)):
-        influence = forecast.influence(block)
+    shift, status = np.zeros(len(variance)), np.full(len(variance), UNIQUE)
+    pending = np.arange(len(variance))
+    if forecast.coupling is not None:
+        shift, _, certain = near_and_far.solve(
+            divergence, forecast.coupling, variance, training, tolerance
+        )
+        pending = pending[certain == 0]
+    for block, influence in _in_blocks(pending, forecast, len(loo.residual)):
+        if forecast.mostly_far and tolerance > _ROUNDING:
+            shift[block], _, certain = near_and_far.screen(
+                divergence, influence, variance[block], training, tolerance
+            )
+            block, influence = block[certain == 0], influence[certain == 0]
         out = np.empty((2, len(influence)))
         minimise_convex(
             influence, variance[block], training, divergence.code, divergence.alpha, out
         )
         shift[block] = out[0]
         for within in np.flatnonzero(out[1] == 0):
-            row = block.start + within
+            row = block[within]
             wells = _wells(divergence, influence[within], variance[row], training)
             shift[row], status[row] = _search(wells)
     return forecast.mean + shift, status
 
 
 def slopes(
-    divergence: Divergence, loo: LeaveOneOut, forecast: Forecast, points: Array, unit: float
+    divergence: Divergence,
+    loo: LeaveOneOut,
+    forecast: Forecast,
+    points: Array,
+    unit: float,
+    tolerance: float,
 ) -> Array:
     """Differentiate each new row's objective.
 
@@ -102,6 +127,8 @@ def slopes(
         For each row a point, then the ends of an interval around it.
     unit : float
         A typical variance. Results for one `unit` share a factor, so they add up over draws.
+    tolerance : float
+        The error allowed in slope over curvature, in predictive sd.
 
     Returns
     -------
@@ -121,8 +148,14 @@ def slopes(
         return result
 
     training = _pack(divergence, loo, unit)
-    for block in blocks(len(variance), len(loo.residual)):
-        influence = forecast.influence(block)
+    pending = np.arange(len(variance))
+    if forecast.coupling is not None:
+        local = np.ascontiguousarray(points - forecast.mean)
+        result = near_and_far.solve(
+            divergence, forecast.coupling, variance, training, tolerance, local
+        )
+        pending = pending[result[2] == 0]
+    for block, influence in _in_blocks(pending, forecast, len(loo.residual)):
         local = np.ascontiguousarray(points[:, block] - forecast.mean[block])
         out = np.empty_like(local)
         slopes_convex(

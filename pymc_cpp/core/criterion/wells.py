@@ -94,6 +94,21 @@ def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
 
 
 @compiled
+def solve_convex(wells: Array, at: float) -> tuple[float, bool]:
+    """Run Newton's method from `at` if the wells are provably convex; tell whether it ended."""
+    reach = _reach(wells[2])
+    if _all_convex(wells, -reach, reach):
+        for _ in range(12):
+            slope, curvature = _convex_slope(wells, at)
+            step = slope / curvature if curvature > 0.0 else 0.0
+            at = min(max(at - step, -reach), reach)
+            # Newton's error after a step is about step**2 / reach, or far less.
+            if abs(step) <= 1e-6 * reach:
+                return at, True
+    return at, False
+
+
+@compiled
 def minimise_convex(
     influence: Array, variance: Array, training: Array, code: int, alpha: float, out: Array
 ) -> None:
@@ -111,17 +126,7 @@ def minimise_convex(
     wells = np.empty((3, influence.shape[1]))
     for row in range(influence.shape[0]):
         at = fill_wells(influence[row], variance[row], training, code, alpha, wells)
-        reach = _reach(wells[2])
-        solved = False
-        if _all_convex(wells, -reach, reach):
-            for _ in range(12):
-                slope, curvature = _convex_slope(wells, at)
-                step = slope / curvature if curvature > 0.0 else 0.0
-                at = min(max(at - step, -reach), reach)
-                # Newton's error after a step is about step**2 / reach, or far less.
-                if abs(step) <= 1e-6 * reach:
-                    solved = True
-                    break
+        at, solved = solve_convex(wells, at)
         out[0, row], out[1, row] = at, 1.0 if solved else 0.0
 
 

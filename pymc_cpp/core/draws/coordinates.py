@@ -83,6 +83,18 @@ class _Scale:
         return points
 
 
+def whitened(points: Array) -> Array:
+    """Return uncorrelated coordinates of unit variance, of shape (rank, U), for points (U, D)."""
+    values = _Scale(points, _least_skewed_power).values
+    values = values[values.any(axis=1)]
+    if not len(values):
+        return values
+    values = values / np.sqrt(np.square(values).mean(axis=1, keepdims=True))
+    variances, axes = np.linalg.eigh(values @ values.T / len(points))
+    clear = variances > 1e-10
+    return (axes[:, clear] / np.sqrt(variances[clear])).T @ values
+
+
 def _bounded(coordinates: Array) -> Array:
     return coordinates / np.maximum(np.abs(coordinates).max(axis=1, keepdims=True), 1e-300)
 

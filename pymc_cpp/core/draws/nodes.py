@@ -36,8 +36,8 @@ class Nodes:
     Parameters
     ----------
     draws : ndarray of shape (T, D)
-    probe : callable
-        See `coordinates.Probe`.
+    probe : callable or None
+        See `coordinates.Probe`. With None there are no stages.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class Nodes:
         Polynomial ``k`` is 1 at node ``k`` and 0 at the earlier nodes.
     """
 
-    def __init__(self, draws: Array, probe: Probe) -> None:
+    def __init__(self, draws: Array, probe: Probe | None) -> None:
         if draws.shape[1] == 1:  # far quicker than sorting rows
             values, inverse = np.unique(draws, return_inverse=True)
             self.points = values[:, None]
@@ -67,7 +67,7 @@ class Nodes:
         # Two stages, the least that can be checked, need a quadratic.
         enough = (width + 1) * (width + 2) // 2 < self._limit
         none = Coordinates(np.empty((0, len(self.points))), np.empty(0), np.ones(len(self.points)))
-        self.axes = choose_coordinates(self.points, probe) if enough else none
+        self.axes = choose_coordinates(self.points, probe) if enough and probe else none
         self.order = np.array([np.argmin(np.abs(self.axes.coordinates).sum(axis=0))])
         self.basis = np.ones((1, len(self.points)))
         self._queue: list[_Monomial] = []

@@ -3,6 +3,6 @@
 from pymc_cpp.core.families.family import Family, Moments
 from pymc_cpp.core.families.normal import Normal
 from pymc_cpp.core.families.registry import FAMILIES
-from pymc_cpp.core.families.scale_mixture import STREAM_ROWS, ScaleMixture
+from pymc_cpp.core.families.scale_mixture import ScaleMixture
 
-__all__ = ["FAMILIES", "STREAM_ROWS", "Family", "Moments", "Normal", "ScaleMixture"]
+__all__ = ["FAMILIES", "Family", "Moments", "Normal", "ScaleMixture"]

@@ -86,4 +86,7 @@ class Family(ABC):
 
     @abstractmethod
     def sample(self, moments: Moments, entropy: int, first_row: int, out: Array) -> None:
-        """Fill `out`, of shape (rows, T), with responses; `first_row` is the block's position."""
+        """Turn standard Normal draws of the means, of shape (rows, T), into responses in place.
+
+        `first_row` is the block's position among all new rows, which fixes its random numbers.
+        """

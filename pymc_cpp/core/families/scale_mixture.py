@@ -5,10 +5,18 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.streams import Stream, normals, uniforms
 from pymc_cpp.core.families.family import Family, Moments
 
-# Each run of this many new rows has its own random stream, so chunking cannot change a draw.
-STREAM_ROWS = 16
+
+@compiled
+def _combine(centre: Array, variance: Array, noise: Array, errors: Array, out: Array) -> None:
+    """Turn the standardised draws of the means in `out` into responses, in one pass."""
+    for i in range(out.shape[0]):
+        for t in range(out.shape[1]):
+            latent = np.sqrt(max(variance[i, t] - noise[i, t], 0.0))
+            out[i, t] = centre[i, t] + latent * out[i, t] + np.sqrt(noise[i, t]) * errors[i, t]
 
 
 class ScaleMixture(Family):
@@ -29,29 +37,17 @@ class ScaleMixture(Family):
         return total
 
     def sample(self, moments: Moments, entropy: int, first_row: int, out: Array) -> None:
-        """Fill `out`, of shape (rows, T), with responses; `first_row` is the block's position."""
-        rows, draws = out.shape
-        thresholds, extra = np.cumsum(self.share)[:-1], self.inflation - 1
-        for start in range(-(first_row % STREAM_ROWS), rows, STREAM_ROWS):
-            key = (first_row + start) // STREAM_ROWS
-            seed = np.random.SeedSequence(entropy, spawn_key=(key,))
-            generator = np.random.Generator(np.random.SFC64(seed))
-            ours = slice(max(start, 0), min(start + STREAM_ROWS, rows))
-            within = slice(ours.start - start, ours.stop - start)
-            # Single precision is twice as fast, and ample for a standardised random number.
-            normal = generator.standard_normal((STREAM_ROWS, draws), np.float32)[within]
-            variance, values = moments.variance[ours], out[ours]
-            if thresholds.size and extra[0]:
-                variance = variance + extra[0] * moments.noise[ours]
-            np.sqrt(variance, out=values)
-            if thresholds.size:
-                uniform = generator.random((STREAM_ROWS, draws), np.float32)[within].ravel()
-                wide = np.flatnonzero(uniform > np.float32(thresholds[0]))
-                steps = extra[1:][np.searchsorted(thresholds[1:], uniform[wide])] - extra[0]
-                widened = variance.take(wide) + steps * moments.noise[ours].take(wide)
-                values.put(wide, np.sqrt(widened))
-            values *= normal
-            values += moments.centre[ours]
+        """Turn standard Normal draws of the means, of shape (rows, T), into responses."""
+        keys, draws = first_row + np.arange(len(out)), out.shape[1]
+        errors = normals(entropy, Stream.NOISE, keys, draws)
+        if len(self.share) > 1:
+            uniform = uniforms(entropy, Stream.SCALE, keys, draws).ravel()
+            thresholds, scales = np.cumsum(self.share)[:-1], np.sqrt(self.inflation)
+            errors *= scales[0]
+            other = np.flatnonzero(uniform > np.float32(thresholds[0]))
+            steps = scales[1:][np.searchsorted(thresholds[1:], uniform[other])] / scales[0]
+            errors.ravel()[other] *= steps
+        _combine(np.ascontiguousarray(moments.centre), moments.variance, moments.noise, errors, out)
 
     def _variances(self, moments: Moments) -> list[tuple[float, Array]]:
         parts = zip(self.share, self.inflation - 1, strict=True)

@@ -1,8 +1,11 @@
 """Condition a Gaussian form on its responses, giving the five arrays of ``docs/method.md``."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.gaussian.blocked import BlockedPosterior, NeedsDenseError
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import GaussianForm, Training
 from pymc_cpp.core.gaussian.kernel import KernelPosterior
@@ -32,6 +35,9 @@ def condition(training: Training, response: Array, weights: Array | None = None)
             "whose sigma is positive in every row."
         )
     weights = np.ones(len(response)) if weights is None else np.maximum(weights, MIN_WEIGHT)
+    if training.blocks is not None:
+        with suppress(NeedsDenseError):
+            return BlockedPosterior(training, response, weights)
     kind = DensePosterior if training.kernel is None else KernelPosterior
     return kind(training, response, weights)
 

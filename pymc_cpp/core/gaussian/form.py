@@ -7,13 +7,14 @@ Given one vector of hyperparameters, the responses are
 where the coefficients have a Gaussian prior and the optional process has covariance ``kernel``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp.core.families import Family, Normal
+from pymc_cpp.core.gaussian.blocks import Blocks
 
 Rows = dict[str, Array]
 """A reader's encoding of new rows: arrays whose first axis runs over the rows."""
@@ -44,22 +45,23 @@ class Prior:
 
     Attributes
     ----------
-    root : ndarray of shape (r, p)
+    root : ndarray or csr_array of shape (r, p)
     target : ndarray of shape (r,)
     log_norm : float
         Log of the normalising constant, up to terms free of the hyperparameters.
     """
 
-    root: Array
+    root: Matrix
     target: Array
     log_norm: float = 0.0
 
-    def times(self, other: "Prior") -> "Prior":
-        """Multiply two Gaussian factors on the same coefficients."""
-        return Prior(
-            np.vstack([self.root, other.root]),
-            np.concatenate([self.target, other.target]),
-            self.log_norm + other.log_norm,
+    @classmethod
+    def product(cls, factors: Sequence["Prior"]) -> "Prior":
+        """Multiply Gaussian factors on the same coefficients."""
+        return cls(
+            stack_rows([factor.root for factor in factors]),
+            np.concatenate([factor.target for factor in factors]),
+            sum(factor.log_norm for factor in factors),
         )
 
 
@@ -70,20 +72,23 @@ class NewRows:
     Attributes
     ----------
     offset : ndarray of shape (m,)
-    design : ndarray of shape (m, p)
+    design : ndarray or csr_array of shape (m, p)
     noise : ndarray of shape (m,)
         Noise variances.
     variance : ndarray of shape (m,) or float
         Prior variance outside the design: that of a process, or of an unseen group.
     cross : ndarray of shape (m, n), optional
         Covariance of the process with the training rows.
+    fresh : pair of ndarray of shape (m, s), optional
+        The keys of unseen groups' effects, and the rows' loadings on them; see `Loadings`.
     """
 
     offset: Array
-    design: Array
+    design: Matrix
     noise: Array
     variance: Array | float = 0.0
     cross: Array | None = None
+    fresh: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -93,19 +98,22 @@ class Training:
     Attributes
     ----------
     offset : ndarray of shape (n,)
-    design : ndarray of shape (n, p)
+    design : ndarray or csr_array of shape (n, p)
     prior : Prior
     noise : ndarray of shape (n,)
         Noise variances.
     kernel : ndarray of shape (n, n), optional
         Covariance of the process, without the noise.
+    blocks : Blocks, optional
+        For a sparse design and prior, the coefficients to eliminate first.
     """
 
     offset: Array
-    design: Array
+    design: Matrix
     prior: Prior
     noise: Array
     kernel: Array | None = None
+    blocks: Blocks | None = None
 
     def as_new(self, index: Array) -> NewRows:
         """Describe fresh responses at the predictors of some training rows."""
@@ -150,6 +158,25 @@ class Hyperparameters:
 
 
 @dataclass(frozen=True)
+class Scalings:
+    """How the models at K vectors of hyperparameters differ from the first, if only by factors.
+
+    Attributes
+    ----------
+    columns : ndarray of shape (K, p)
+        Factors on the design's columns.
+    prior : ndarray of shape (K, r)
+        Factors on the first r rows of the prior.
+    noise : ndarray of shape (K,)
+        Factors on the noise variance.
+    """
+
+    columns: Array
+    prior: Array
+    noise: Array
+
+
+@dataclass(frozen=True)
 class GaussianForm:
     """A fit, as a Gaussian model for each draw of its hyperparameters.
 
@@ -170,6 +197,10 @@ class GaussianForm:
         How well each row conforms, from 0 to 1.
     anchored : ndarray of bool, shape (n,), optional
         Rows whose terms of the objective are centred on the plug-in mean.
+    kernel_among : callable, optional
+        Like `new_rows`, but gives the covariance of the process among them, of shape (m, m).
+    scalings : callable, optional
+        Maps hyperparameters of shape (K, D) to a guess at their `Scalings`, all at once.
     """
 
     response: Array
@@ -180,6 +211,8 @@ class GaussianForm:
     precisions: Array | None = None
     robust_weights: Array | None = None
     anchored: Array | None = None
+    kernel_among: Callable[[Rows], Callable[[Array], Array]] | None = None
+    scalings: Callable[[Array], Scalings] | None = None
 
     def row_weights(self) -> Array:
         """Return what divides each row's noise variance, as a new array of shape (n,)."""

@@ -4,12 +4,14 @@ The inverse Cholesky factor of ``kernel + noise`` whitens the rows. Ordinary lea
 gives the coefficients, and the precision matrix ``Q`` of ``docs/method.md`` is never formed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.gaussian.form import NewRows, Training
 from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
-from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Posterior
+from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Loadings, Posterior
 from pymc_cpp.core.gaussian.triangular import times_lower, whiten_in_place
 
 
@@ -29,7 +31,7 @@ class KernelPosterior(Posterior):
         log_determinant = -np.log(np.diag(whiten) ** 2 * noise).sum()
         self._design = whiten @ training.design
         centred = whiten @ (response - training.offset)
-        fit = LeastSquares(self._design, centred, training)
+        fit = LeastSquares(self._design, centred, training.prior)
         self.coefficients, self.covariance_root = fit.coefficients, fit.covariance_root
         self.log_evidence = fit.log_evidence - 0.5 * (
             log_determinant + weights @ np.log(training.noise)
@@ -56,7 +58,7 @@ class KernelPosterior(Posterior):
         cross = times_lower(new.cross, self._whiten, transpose=True)
         loadings = (new.design - cross @ self._design) @ self.covariance_root
 
-        def influence(block: slice) -> Array:
+        def influence(block: Array | slice) -> Array:
             shared = loadings[block] @ self._loadings.T if loadings.size else None
             return times_lower(
                 cross[block] if shared is None else cross[block] + shared, self._whiten
@@ -67,4 +69,5 @@ class KernelPosterior(Posterior):
             np.maximum(new.variance - row_norms(cross), 0.0) + row_norms(loadings),
             new.noise,
             influence,
+            lambda: replace(Loadings.of_shared(loadings), explained=cross),
         )

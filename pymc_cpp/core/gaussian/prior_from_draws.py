@@ -26,7 +26,7 @@ def _with_prior(
         model = training(hyper)
         wide = np.zeros((len(root), model.design.shape[1]))
         wide[:, columns] = root
-        return replace(model, prior=model.prior.times(Prior(wide, target)))
+        return replace(model, prior=Prior.product([model.prior, Prior(wide, target)]))
 
     return completed
 
@@ -58,10 +58,11 @@ def with_recovered_prior(form: GaussianForm, columns: Array, draws: Array) -> Ga
     provisional = _with_prior(form.training, columns, least, least @ mean)
     precisions, shifts = [], []
     for hyper in form.hyper.draws[form.hyper.sample(_HYPER_DRAWS)]:
-        posterior = condition(provisional(hyper), form.response, form.row_weights())
-        root = whiten @ posterior.covariance_root[columns]
-        precisions.append(np.linalg.inv(root @ root.T))
-        shifts.append(precisions[-1] @ whiten @ (posterior.coefficients[columns] - mean))
+        training = provisional(hyper)
+        posterior = condition(training, form.response, form.row_weights())
+        centre, covariance = posterior.coefficient_moments(training, columns)
+        precisions.append(np.linalg.inv(whiten @ covariance @ whiten.T))
+        shifts.append(precisions[-1] @ whiten @ (centre - mean))
     likelihood, pulls = np.array(precisions), np.array(shifts)[..., None]
 
     def given(precision: Array) -> tuple[Array, Array, Array]:

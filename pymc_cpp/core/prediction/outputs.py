@@ -6,16 +6,22 @@ import numpy as np
 
 from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.streams import RUN
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
-from pymc_cpp.core.draws.estimator import MEAN, MINIMISER, NOISE, VARIANCE, Estimator
+from pymc_cpp.core.draws.averaged import minimise_averaged
+from pymc_cpp.core.draws.drawwise import MEAN, MINIMISER, NOISE, VARIANCE, solve_drawwise
+from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import Field
-from pymc_cpp.core.families import STREAM_ROWS, Moments
+from pymc_cpp.core.draws.survey import Table
+from pymc_cpp.core.families import Moments
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 from pymc_cpp.core.prediction.jackknife import jackknife_plus
+from pymc_cpp.core.prediction.joint import PROCESS_ROWS, Anchors, fill_latent
 
 PER_DRAW = ("cpp", "cpp_predictive")
+ERROR = "solver_error"
 _FLAGS = ("converged", UNSEEN)
 # A chunk of new rows holds at most this many values, or pairs with training rows, at once.
 _CHUNK_VALUES = 2**22
@@ -33,6 +39,8 @@ class OutputPlan:
         For the model that CPP runs on.
     ordinary : Estimator
         For the user's own posterior; the same object unless weights or draws were changed.
+    anchors : Anchors or None
+        For the predictive draws; None if the outputs for each draw are not wanted.
     entropy : int
         The seed of the predictive draws.
     """
@@ -42,18 +50,24 @@ class OutputPlan:
     divergence: Divergence
     averaged: bool
     median: bool
-    per_draw: bool
+    anchors: Anchors | None
     scored: bool
     grouped: bool
     interval: str | None
     level: float
     entropy: int
 
+    @property
+    def per_draw(self) -> bool:
+        """Whether the outputs for each draw are wanted."""
+        return self.anchors is not None
+
     def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return each output's shape for one row, and its type."""
         names = ["prediction", "plugin", "sd", "converged", "plugin_sd"]
         names += ["lower", "upper"] * (self.interval is not None)
         names += ["log_density", "plugin_log_density"] * self.scored
+        names += [ERROR] * (self.estimator.survey is not None)
         names += [UNSEEN] * self.grouped
         names += PER_DRAW[self.averaged :] * self.per_draw
         draws = (len(self.estimator.nodes.inverse),)
@@ -87,9 +101,19 @@ class OutputPlan:
         out: dict[str, Array] = {
             name: np.empty((m, *shape), kind) for name, (shape, kind) in self.layout().items()
         }
-        n = len(self.estimator.form.response)
-        held = max(len(nodes.inverse), self.estimator.posterior(nodes.order[0]).values_per_row)
-        size = max(1, min(_CHUNK_VALUES // held, _CHUNK_PAIRS // n) // STREAM_ROWS) * STREAM_ROWS
+        form, some = self.estimator.form, self.estimator.some_posterior()
+        held = max(len(nodes.inverse), some.values_per_row)
+        # Where only near rows are paired, the number of training rows adds no work.
+        paired = _CHUNK_PAIRS // (1 if some.pairs_near_rows else len(form.response))
+        size = max(1, min(_CHUNK_VALUES // held, paired) // RUN) * RUN
+        if self.anchors is not None:
+            span = PROCESS_ROWS if form.kernel_among else size
+            for start in range(0, m, span):
+                some_rows = take_rows(rows, slice(start, start + span))
+                latent = out["cpp_predictive"][start : start + span]
+                fill_latent(
+                    self.estimator, self.anchors, some_rows, self.entropy, first_row + start, latent
+                )
         for start in range(0, m, size):
             chunk = slice(start, min(start + size, m))
             progress.begin_chunk(chunk.start, chunk.stop, m)
@@ -104,14 +128,14 @@ class OutputPlan:
     def _fill(
         self, rows: Rows, responses: Array | None, first_row: int, out: dict[str, Array]
     ) -> None:
-        each = self.estimator.drawwise(rows, self.divergence)
-        field = each.field
+        each = solve_drawwise(self.estimator, rows, self.divergence)
+        field, total = each.field, len(self.estimator.nodes.inverse)
         same = self.ordinary is self.estimator
-        ordinary = field if same else self.ordinary.drawwise(rows, None).field
+        ordinary = field if same else solve_drawwise(self.ordinary, rows, None).field
         family, own_family = self.estimator.form.family, self.ordinary.form.family
         variance = family.variance(field.mean(VARIANCE), field.mean(NOISE))
         if self.averaged:
-            found = self.estimator.averaged(rows, self.divergence, each)
+            found = minimise_averaged(self.estimator, rows, self.divergence, each)
             out["prediction"][:], out["converged"][:] = found
         else:
             out["prediction"][:] = field.mean(MINIMISER)
@@ -120,6 +144,8 @@ class OutputPlan:
         out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
         spread = ordinary.mean(VARIANCE) + ordinary.variance(MEAN)
         out["plugin_sd"][:] = np.sqrt(own_family.variance(spread, ordinary.mean(NOISE)))
+        if each.error is not None:
+            out[ERROR][:] = each.error
         if self.grouped:
             out[UNSEEN][:] = rows[UNSEEN]
         if self.interval == "jackknife+":
@@ -127,16 +153,17 @@ class OutputPlan:
 
         def finish(block: slice) -> None:
             if self.averaged:
-                shape = block.stop - block.start, field.basis.shape[1]
+                shape = block.stop - block.start, total
                 centre = np.broadcast_to(out["prediction"][block, None], shape)
             else:
                 centre = field.draws(MINIMISER, block, out["cpp"][block] if self.per_draw else None)
                 if self.median:
                     out["prediction"][block] = np.median(centre, axis=1)
             moments = _moments(centre, field, block)
-            if self.per_draw:
-                position = first_row + block.start
-                family.sample(moments, self.entropy, position, out["cpp_predictive"][block])
+            if self.anchors is not None:
+                drawn = np.take(out["cpp_predictive"][block], self.anchors.position, axis=1)
+                family.sample(moments, self.entropy, first_row + block.start, drawn)
+                out["cpp_predictive"][block] = drawn
             if self.interval == "predictive":
                 out["lower"][block] = family.quantile(moments, (1 - self.level) / 2)
                 out["upper"][block] = family.quantile(moments, (1 + self.level) / 2)
@@ -147,9 +174,13 @@ class OutputPlan:
 
         if self.per_draw or self.median or self.scored or self.interval == "predictive":
             m = count_rows(rows)
-            size = max(1, _BLOCK_VALUES // field.basis.shape[1] // STREAM_ROWS) * STREAM_ROWS
-            list(thread_map(finish, [slice(i, min(i + size, m)) for i in range(0, m, size)]))
+            size = max(1, _BLOCK_VALUES // total // RUN) * RUN
+            list(
+                thread_map(
+                    finish, [slice(i, min(i + size, m)) for i in range(0, m, size)], heavy=True
+                )
+            )
 
 
-def _moments(centre: Array, field: Field, block: slice) -> Moments:
+def _moments(centre: Array, field: Field | Table, block: slice) -> Moments:
     return Moments(centre, field.draws(VARIANCE, block), field.draws(NOISE, block))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp.core.gaussian.form import Training
 
 _FEW_ROWS = 60
@@ -68,8 +68,9 @@ def starting_subsets(training: Training, response: Array) -> list[Array]:
     if not whole:
         subsets += [np.ones(n, dtype=bool), nearest_rows(centred - np.median(centred), 1)]
         # Group indicators and local basis functions cannot hide a distant point; slopes can.
-        design = design[:, np.count_nonzero(design, axis=0) > n / 2]
-        design = design[:, : min(_MAX_COLUMNS, n // 3)]
+        common = np.flatnonzero((design != 0).sum(axis=0) > n / 2)
+        design = design[:, common[: min(_MAX_COLUMNS, n // 3)]]
+    design = to_dense(design)
     design = design[:, design.any(axis=0)] * scale[:, None]
     if design.size:
         design = design / np.abs(design).max(axis=0)

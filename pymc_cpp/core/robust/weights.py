@@ -181,7 +181,7 @@ def _only_noise_differs(first: Training, second: Training) -> bool:
     return bool(
         first.kernel is None
         and np.ptp(ratio) <= 1e-9 * ratio.max()
-        and np.array_equal(first.prior.root, second.prior.root)
+        and not (first.prior.root != second.prior.root).sum()
         and np.array_equal(first.offset, second.offset)
-        and np.array_equal(first.design, second.design)
+        and not (first.design != second.design).sum()
     )

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,11 @@ class Component:
         if not _close(old, self.training, np.abs(self.training).max(axis=0)):
             raise _unrepeatable(self.name)
         return new
+
+    def labels(self, frame: pd.DataFrame) -> Array:
+        """Return each row's level as text, known or not."""
+        value = np.asarray(unboxed(self.expression(frame), len(frame)), dtype=object)
+        return np.array([f"{x:.17g}" if isinstance(x, Real) else str(x) for x in value.ravel()])
 
     def columns(self, frame: pd.DataFrame) -> Array:
         """Return the design's columns for new rows, of shape (m, k)."""

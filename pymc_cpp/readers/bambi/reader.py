@@ -23,9 +23,9 @@ from pymc_cpp.readers.bambi.draws import readings_of_draws
 from pymc_cpp.readers.bambi.expressions import Applied
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
+from pymc_cpp.readers.bambi.unseen import with_fresh_effects
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.probes import probe_batches
-from pymc_cpp.readers.pymc.form.coefficients import integrate_out
 from pymc_cpp.readers.pymc.form.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import find_observed, read_likelihood
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
@@ -92,7 +92,7 @@ class _NewRows:
                     "of the mean. Drop those rows, or give the term a Normal prior."
                 )
             rows[f"{term.key} groups"] = np.maximum(groups, 0.0)[:, None]
-            rows[f"{term.key} fresh"] = groups < 0
+            rows[f"{term.key} fresh"] = term.unseen_keys(frame, groups < 0)
             rows[UNSEEN] = rows.get(UNSEEN, False) | ~np.isin(groups, term.groups())
         return rows
 
@@ -100,19 +100,14 @@ class _NewRows:
         """Give each row of an unseen group fresh effects, in place of the first group's."""
         row_model = self.row_model
         as_seen = row_model.new_rows(rows)
-        masks = {name: rows[f"{key} fresh"] for key, name in self.effects.items()}
-        unseen = {name: mask for name, mask in masks.items() if mask.any()}
+        unseen = {key: name for key, name in self.effects.items() if rows[f"{key} fresh"].any()}
 
         def at(hyper: Array) -> NewRows:
             new, priors = as_seen(hyper), row_model.priors(hyper)
-            offset, design = new.offset.copy(), new.design.copy()
-            variance = np.zeros(len(offset))
-            for name, mask in unseen.items():
-                offset[mask], design[mask], loadings = integrate_out(
-                    priors[name], row_model.coefficients.columns[name], offset[mask], design[mask]
-                )
-                variance[mask] += np.square(loadings).sum(axis=1)
-            return NewRows(offset, design, new.noise, variance)
+            for key, name in unseen.items():
+                first = row_model.coefficients.columns[name][: rows[f"{key} columns"].shape[1]]
+                new = with_fresh_effects(new, priors[name], first, rows[f"{key} fresh"])
+            return new
 
         return at if unseen else as_seen
 

@@ -93,6 +93,16 @@ class Term:
         numbers = np.ravel_multi_index(tuple(codes.astype(int).T), sizes, mode="clip")
         return np.where(codes.min(axis=1) < 0, -1, numbers)
 
+    def unseen_keys(self, frame: pd.DataFrame, unseen: Array) -> Array:
+        """Number the groups of some `unseen` rows by their labels alone; other rows get 0."""
+        keys = np.zeros(len(frame), dtype=np.int64)
+        if unseen.any():
+            labels = pd.DataFrame({i: x.labels(frame)[unseen] for i, x in enumerate(self.factors)})
+            hashes = pd.util.hash_pandas_object(labels.assign(term=self.key), index=False)
+            # The top bit keeps clear of the model's own groups, the low ones number the effects.
+            keys[unseen] = (hashes.to_numpy() >> 14 | 2**50) << 10
+        return keys
+
     def check_range(self, frame: pd.DataFrame) -> None:
         """Warn of rows where a basis means nothing."""
         for component in self.components:

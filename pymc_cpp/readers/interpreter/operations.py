@@ -13,6 +13,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
@@ -68,6 +69,8 @@ def _blockwise(node: Apply, inline: Inline) -> Step:
     op: Any = node.op
     if isinstance(op.core_op, Dot):
         return lambda left, right: [_matmul(left, right)]
+    if isinstance(op.core_op, ViewOp):
+        return lambda value: [value]
     depth = op.batch_ndim(node)
     dummies = [pt.tensor(dtype=x.type.dtype, shape=x.type.shape[depth:]) for x in node.inputs]
     core = step_for(op.core_op.make_node(*dummies), inline)
@@ -160,7 +163,7 @@ def step_for(node: Apply, inline: Inline) -> Step:
     if type(op).__name__ == "IfElse":
         half = len(node.outputs)
         return lambda condition, *branches: branches[:half] if condition else branches[half:]
-    if isinstance(op, SpecifyShape):
+    if isinstance(op, SpecifyShape | ViewOp):
         return lambda value, *_: [value]
     if isinstance(op, Join) and hasattr(op, "axis"):
         return lambda *parts: [np.concatenate(parts, axis=op.axis)]

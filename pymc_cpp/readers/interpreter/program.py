@@ -106,6 +106,11 @@ class Program:
         rest._known = {variable: known[variable] for variable in needed if variable in known}
         return rest
 
+    @property
+    def constant(self) -> bool:
+        """Whether the outputs are known already."""
+        return all(variable in self._known for variable in self._outputs)
+
     def __call__(self, values: Values) -> list[Any]:
         """Return the outputs' values."""
         kept = self._known | values

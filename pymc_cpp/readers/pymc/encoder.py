@@ -27,8 +27,6 @@ class RowEncoder:
     row_model : RowModel
     data : dict
         By name, the training values of all data that the fit depends on.
-    width : int
-        How many values describe one row.
     training : Table, optional
         The training predictors, laid out like the new rows.
 
@@ -38,10 +36,8 @@ class RowEncoder:
         What a table must provide.
     """
 
-    def __init__(
-        self, row_model: RowModel, data: dict[str, Array], width: int, training: Table | None
-    ) -> None:
-        self._row_model, self._width = row_model, width
+    def __init__(self, row_model: RowModel, data: dict[str, Array], training: Table | None) -> None:
+        self._row_model = row_model
         self._training = copy.deepcopy(training)
         inputs, n = row_model.inputs.inputs, count_rows(row_model.inputs.training)
         self._fixed_data = {name: x for name, x in data.items() if n not in np.shape(x)}
@@ -105,7 +101,7 @@ class RowEncoder:
                     numbers = np.concatenate(parts)[:m].reshape(m, -1)
                     unseen |= ~np.isin(numbers, index.seen).all(axis=1)
             if inputs.indices or any((rows[key] % 1).any() for key in integers):
-                for piece in pieces(rows, max(1, _CHECKED_VALUES // self._width)):
+                for piece in pieces(rows, max(1, _CHECKED_VALUES // self._row_model.width)):
                     self._row_model.new_rows(piece)(self._row_model.hyper.hyperparameters.draws[0])
         except IndexError as error:
             raise ValueError(

@@ -17,6 +17,7 @@ from pymc_cpp.readers.pymc.form import self_checks
 from pymc_cpp.readers.pymc.form.roles import Roles, assign_roles
 from pymc_cpp.readers.pymc.form.row_inputs import RowInputs
 from pymc_cpp.readers.pymc.form.row_model import RowModel
+from pymc_cpp.readers.pymc.form.scalings import ScalingReader
 from pymc_cpp.readers.pymc.model.distributions import (
     Likelihood,
     find_observed,
@@ -47,7 +48,7 @@ class GraphReader:
     def __init__(self, proof: Proof, likelihood: Likelihood, training: Table | None = None) -> None:
         self._proof, self._likelihood, self._training = proof, likelihood, training
         self._graph = graph = proof.graph
-        self._width = require_room(graph, likelihood.rv)
+        require_room(graph, likelihood.rv)
         self.roles = assign_roles(graph, likelihood)
         self.row_model = _assemble(graph, likelihood, self.roles)
         self._hyper = self.row_model.hyper.hyperparameters
@@ -64,6 +65,8 @@ class GraphReader:
             row_model.new_rows,
             family,
             working.precisions,
+            kernel_among=row_model.kernel_among if row_model.has_kernel else None,
+            scalings=ScalingReader(row_model, likelihood.factor, roles),
         )
         approximations = [] if family.exact else [family.approximation()]
         if roles.approximate:
@@ -86,7 +89,7 @@ class GraphReader:
         }
         labels = self._graph.row_labels(likelihood.name, len(likelihood.observed))
         data = self._graph.data_behind(likelihood.rv)
-        encoder = RowEncoder(row_model, data, self._width, self._training)
+        encoder = RowEncoder(row_model, data, self._training)
         covariates = encoder.covariates
         return Reading(
             form,
@@ -148,19 +151,17 @@ def _response_transform(graph: ModelGraph, likelihood: Likelihood) -> ResponseTr
     return ResponseTransform(repr(likelihood.name), named[0], apply)
 
 
-def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> int:
-    """Return how many values describe one row, and refuse a model too large for memory."""
+def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> None:
+    """Refuse a covariance matrix over the rows that is too large for memory."""
     n = n or graph.data[graph.placeholder[rv.name]].size
     sizes = [graph.draws(name)[0].size for name in graph.parents(rv)]
-    p = sum(sizes)
     # A variable with an element for each row, such as a latent process, becomes a kernel.
-    width = n + p if is_dense(rv) or n in sizes else p
-    require_memory(
-        8 * _MATRIX_COPIES * (n + p) * width,
-        f"A model with {n:,} rows and a {n:,} x {width:,} covariance or design",
-        "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
-    )
-    return max(width, 1)
+    if is_dense(rv) or n in sizes:
+        require_memory(
+            8 * _MATRIX_COPIES * (n + sum(sizes)) ** 2,
+            f"A model with {n:,} rows and a {n:,} x {n:,} covariance",
+            "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
+        )
 
 
 def _assemble(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> RowModel:

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from pymc_cpp.core.criterion.divergences import DensityPower
-from pymc_cpp.core.draws.estimator import MEAN, MINIMISER, NOISE, VARIANCE, Estimator
+from pymc_cpp.core.draws.drawwise import MEAN, MINIMISER, NOISE, VARIANCE, solve_drawwise
+from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import average, interpolate
 from pymc_cpp.core.draws.nodes import Nodes
 from pymc_cpp.core.gaussian.form import GaussianForm, Hyperparameters, NewRows, Prior, Training
@@ -80,7 +81,7 @@ def without_the_last(form):
 
 
 def solve(form, x):
-    field = Estimator(form).drawwise({"x": x}, DensityPower(1.0)).field
+    field = solve_drawwise(Estimator(form), {"x": x}, DensityPower(1.0)).field
     return np.stack([field.draws(q, slice(0, len(x))) for q in range(4)]), field
 
 

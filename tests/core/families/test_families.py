@@ -21,5 +21,5 @@ def test_a_family_with_known_parameters(name):
     np.testing.assert_allclose(family.log_density(moments, y), truth.logpdf(y), atol=1e-4)
     np.testing.assert_allclose(family.quantile(moments, 0.9), truth.ppf(0.9), atol=1e-4)
     np.testing.assert_allclose(family.variance(moments.variance, moments.noise), truth.var())
-    family.sample(moments, 0, 5, draws := np.empty((3, 4000)))
+    family.sample(moments, 0, 5, draws := np.random.default_rng(0).normal(size=(3, 4000)))
     assert stats.kstest(draws.ravel(), truth.cdf).pvalue > 0.001

@@ -139,3 +139,22 @@ def test_bad_models():
         pymc_cpp.predict(idata, NEW, model=build("terms"))
     with pytest.raises(ValueError, match="Laplace"):
         pymc_cpp.predict(idata, NEW, model=build("groups", family="laplace"))
+
+
+@pytest.mark.parametrize("settings", [{}, {"noncentered": False}])
+@pytest.mark.parametrize("fewest", [2, 100], ids=["sparse", "dense"])
+def test_rows_of_one_unseen_group_share_its_effects(settings, fewest, monkeypatch):
+    for module in ("core.gaussian.blocks", "readers.pymc.form.sparsity"):
+        monkeypatch.setattr(f"pymc_cpp.{module}.FEWEST_BLOCKS", fewest)
+    model, idata = fitted("groups", **settings)
+    new = pd.DataFrame({"x": [2.0, 2.0, 2.0, 4.0], "g": ["a", "new", "newer", "new"]})
+    result = pymc_cpp.predict(idata, new, model=model, random_seed=0)
+    assert_matches_brute_force("groups", model, idata, new, result)
+    rows, expected = pd.concat([COMPLETE, new]), 0
+    for draw in range(0, 1000, 5):
+        hyper = {key: flat(idata, "posterior", key)[draw] for key in groups(idata)["posterior"]}
+        cov = bambi_joint.JOINTS["groups"](model, rows, len(COMPLETE), hyper)[1]
+        expected += oracle.new_covariance(cov, len(COMPLETE)) / 200
+    found = np.cov((flat(result, "cpp_predictive", "y") - flat(result, "cpp", "y")).T)
+    np.testing.assert_allclose(found, expected, atol=0.2 * expected.max())
+    assert found[1, 3] > 2 * found[1, 2]

@@ -43,7 +43,7 @@ def test_both_approaches_and_all_divergences_match_brute_force(name):
 
 def test_all_draws_match_brute_force_and_pymc(name):
     case, (model, idata) = zoo.CASES[name], zoo.fitted(name)
-    result = pymc_cpp.predict(idata, case.new, model=model, **case.options)
+    result = pymc_cpp.predict(idata, case.new, model=model, random_seed=0, **case.options)
     summary = pymc_cpp.summary(result)
     assert result["cpp"].attrs["approximation"] == "none"
     assert summary.converged.all()
@@ -58,6 +58,14 @@ def test_all_draws_match_brute_force_and_pymc(name):
         error = np.abs(summary.plugin - responses.mean(axis=0))
         assert np.all(error < 4.5 * responses.std(axis=0) / np.sqrt(400))
         np.testing.assert_allclose(summary.sd, responses.std(axis=0), rtol=0.15)
+
+    # Given a draw of the hyperparameters, the rows are as correlated as brute force says.
+    drawn = flat(result, "cpp_predictive", "y") - flat(result, "cpp", "y")
+    expected = np.mean(
+        [oracle.new_covariance(joint_at(name, idata, t)[1], zoo.N) for t in range(0, 800, 8)], 0
+    )
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(np.cov(drawn.T) / scale, expected / scale, atol=0.22)
 
 
 def pymc_predictive(name, idata):

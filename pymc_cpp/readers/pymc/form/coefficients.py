@@ -1,35 +1,38 @@
 """Read matrices off expressions that are affine in the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.memory import require_memory
 from pymc_cpp.core.gaussian.form import Prior
 from pymc_cpp.readers.interpreter.program import Values, sources
+from pymc_cpp.readers.pymc.form.sparsity import STEP
 from pymc_cpp.readers.pymc.model.distributions import Factor
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
-# An affine map has one slope over any step; over this one, no offset can cancel its digits.
-_STEP = 2.0**64
+_DENSE_COPIES = 10  # of the probes and the design, measured at the peak
 # Spectral densities underflow to 0, and such a coefficient is as good as fixed.
 _LEAST_SCALE = 1e-100
 
+Split = Callable[[Array], tuple[Array, Matrix]]
+"""Turns a value at the probes, of shape (probes, k), into an offset (k,) and a matrix (k, p)."""
+
 
 class Coefficients:
-    """The coefficients as one vector, probed at zero and along each axis in one batch.
+    """The coefficients as one vector, and the means to probe expressions in them.
 
     Attributes
     ----------
     size : int
     columns : dict
         By name, each variable's positions in the vector.
-    probes : dict
-        The values to give to `batched` expressions.
     """
 
     def __init__(self, graph: ModelGraph, names: Sequence[str]) -> None:
@@ -39,13 +42,39 @@ class Coefficients:
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
         self.size = int(ends[-1])
         self.columns = {name: np.arange(ends[i], ends[i + 1]) for i, name in enumerate(names)}
-        steps = _STEP * np.eye(self.size + 1, self.size, k=-1)
-        self._batches, self.probes = {}, {}
-        for name, shape in shapes.items():
-            single = graph.placeholder[name]
-            batch = pt.tensor(dtype=single.dtype, shape=(None, *single.type.shape))
-            self._batches[single] = batch
-            self.probes[batch] = steps[:, self.columns[name]].reshape(-1, *shape)
+        self._batches = {
+            x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape))
+            for x in map(graph.placeholder.__getitem__, names)
+        }
+        self._observed = {
+            x.name: graph.data[x].shape for x in graph.placeholder.values() if x in graph.data
+        }
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a coefficient, or of an observed variable."""
+        return self._draws[name].shape[1:] if name in self._draws else self._observed[name]
+
+    def point(self, vectors: Array) -> Values:
+        """Split vectors of shape (..., size) into the values of the variables."""
+        return {
+            self._placeholder[name]: vectors[..., columns].reshape(
+                vectors.shape[:-1] + self.shape(name)
+            )
+            for name, columns in self.columns.items()
+        }
+
+    def probes(self, steps: Array) -> Values:
+        """Return what `batched` expressions take, for probes of shape (probes, size)."""
+        return {self._batches[x]: value for x, value in self.point(steps).items()}
+
+    def dense_probes(self, rows: int) -> Values:
+        """Probe at zero and along each axis, if a design for so many rows fits in memory."""
+        require_memory(
+            8 * _DENSE_COPIES * (rows + self.size) * self.size,
+            f"A model with {rows:,} rows and a {rows:,} x {self.size:,} design",
+            "Use a finite basis with fewer columns, such as pm.gp.HSGP, or fewer rows.",
+        )
+        return self.probes(STEP * np.eye(self.size + 1, self.size, k=-1))
 
     def batched(self, expression: Any) -> Any:
         """Give an expression a leading axis over the probes."""
@@ -54,7 +83,7 @@ class Coefficients:
         return vectorize_graph(expression, self._batches)
 
     def residual(self, factor: Factor) -> list[Any]:
-        """Return what `prior_of` needs: the value minus the mean, batched, and the scale."""
+        """Return what `read_prior` needs: the value minus the mean, batched, and the scale."""
         return [self.batched(self._placeholder[factor.name] - factor.mean), factor.scale]
 
     def shapes(self) -> Values:
@@ -67,28 +96,38 @@ class Coefficients:
         return np.hstack([np.empty((len(draws), 0)), *(x.reshape(len(draws), -1) for x in parts)])
 
     def split(self, probed: Array) -> tuple[Array, Array]:
-        """Turn a batched value (size + 1, k) into an offset (k,) and a matrix (k, size)."""
+        """Read a value at the `dense_probes`; see `Split`."""
         probed = np.broadcast_to(probed, (self.size + 1, probed.shape[1]))
         slopes = probed[1:] - 1.0 * probed[0]
-        slopes /= _STEP
+        slopes /= STEP
         return probed[0].astype(float), slopes.T
 
-    def prior_of(self, factor: Factor, residual: Array, scale: Array) -> Prior:
-        """Whiten a factor, given the values of its `residual` expressions."""
-        shape = residual.shape[1:]
-        offset, matrix = self.split(residual.reshape(len(residual), -1))
-        if not factor.dense:
-            sd = np.maximum(np.broadcast_to(scale, shape).ravel(), _LEAST_SCALE)
-            return Prior(matrix / sd[:, None], -offset / sd, -np.log(sd).sum())
-        k = shape[-1]
-        factors = np.broadcast_to(np.linalg.cholesky(scale), (*shape, k)).reshape(-1, k, k)
-        stacked = np.column_stack([matrix, -offset]).reshape(len(factors), k, -1)
-        if len(factors) == 1:
-            whitened = solve_triangular(factors[0], stacked[0], lower=True)
+
+def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> Prior:
+    """Whiten a factor, given the values of its `Coefficients.residual` expressions."""
+    shape = residual.shape[1:]
+    offset, matrix = split(residual.reshape(len(residual), -1))
+    if not factor.dense:
+        sd = np.maximum(np.broadcast_to(scale, shape).ravel(), _LEAST_SCALE)
+        if sparse.issparse(matrix):
+            matrix.data /= np.repeat(sd, np.diff(matrix.indptr))
         else:
-            whitened = np.linalg.solve(factors, stacked).reshape(len(offset), -1)
-        log_norm = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
-        return Prior(whitened[:, :-1], whitened[:, -1], log_norm)
+            matrix = matrix / sd[:, None]
+        return Prior(matrix, -offset / sd, -np.log(sd).sum())
+    k, roots = shape[-1], np.linalg.cholesky(scale)
+    factors = np.broadcast_to(roots, (*shape, k)).reshape(-1, k, k)
+    log_norm = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
+    if sparse.issparse(matrix):
+        inverses = np.broadcast_to(np.linalg.inv(roots), (*shape, k)).reshape(-1, k, k)
+        columns = np.repeat(np.arange(len(offset)).reshape(-1, k), k, axis=0).ravel()
+        whiten = sparse.csr_array((inverses.ravel(), columns, k * np.arange(len(offset) + 1)))
+        return Prior(whiten @ matrix, -(whiten @ offset), log_norm)
+    stacked = np.column_stack([matrix, -offset]).reshape(len(factors), k, -1)
+    if len(factors) == 1:
+        whitened = solve_triangular(factors[0], stacked[0], lower=True)
+    else:
+        whitened = np.linalg.solve(factors, stacked).reshape(len(offset), -1)
+    return Prior(whitened[:, :-1], whitened[:, -1], log_norm)
 
 
 def integrate_out(

@@ -44,8 +44,11 @@ class HyperLayout:
         )
 
     def values(self, vector: Array) -> Values:
-        """Split a vector of shape (D,) into the values of the variables."""
-        return {x: vector[span].reshape(shape).astype(kind) for x, span, shape, kind in self._parts}
+        """Split vectors of shape (..., D) into the values of the variables."""
+        return {
+            x: vector[..., span].reshape(vector.shape[:-1] + shape).astype(kind)
+            for x, span, shape, kind in self._parts
+        }
 
     def _log_prior(self, vector: Array) -> float:
         if isinstance(self._prior, str):

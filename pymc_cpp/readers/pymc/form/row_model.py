@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp.core.gaussian.form import (
     NewRows,
     Prior,
@@ -18,15 +19,16 @@ from pymc_cpp.core.gaussian.form import (
     take_rows,
 )
 from pymc_cpp.readers.interpreter.program import Program, Values
-from pymc_cpp.readers.pymc.form.coefficients import Coefficients, integrate_out
+from pymc_cpp.readers.pymc.form.coefficients import Coefficients, Split, integrate_out, read_prior
 from pymc_cpp.readers.pymc.form.hyperparameters import HyperLayout
 from pymc_cpp.readers.pymc.form.kernel_rows import KernelEntries, split_variance
+from pymc_cpp.readers.pymc.form.probing import Probing
 from pymc_cpp.readers.pymc.form.roles import Roles
 from pymc_cpp.readers.pymc.form.row_inputs import RowInputs
 from pymc_cpp.readers.pymc.model.distributions import Factor, Likelihood
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
-_LEAST_STACK = 128
+_LEAST_STACK, _LEAST_STACK_AMONG = 128, 512
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,24 @@ class RowMoments:
     """The model of r rows: ``spread`` is their variances (r,), or their covariance (r, r)."""
 
     offset: Array
-    design: Array
+    design: Matrix
     spread: Array
+
+
+_Raw = tuple[RowMoments, dict[str, Prior]]
+
+
+def _each_prior(factors: list[Factor], values: list[Array], split: Split) -> dict[str, Prior]:
+    pairs = zip(factors, values[::2], values[1::2], strict=True)
+    return {factor.name: read_prior(factor, gap, scale, split) for factor, gap, scale in pairs}
+
+
+def _read_priors(
+    factors: list[Factor], size: int, values: list[Array], split: Split
+) -> tuple[dict[str, Prior], Prior]:
+    """Return each factor on `size` coefficients, and their product."""
+    each = _each_prior(factors, values, split)
+    return each, Prior.product(list(each.values()) or [Prior(np.empty((0, size)), np.empty(0))])
 
 
 def _join(*parts: Rows) -> Rows:
@@ -76,7 +94,7 @@ class RowModel:
             np.arange(coefficients.size), [i for name in local for i in coefficients.columns[name]]
         )
 
-        self._fixed = graph.data | coefficients.probes | coefficients.shapes()
+        self._fixed = graph.data | coefficients.shapes()
         outputs = [coefficients.batched(likelihood.factor.mean), likelihood.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
         single = [x for f in [likelihood.factor, *self._local] for x in (f.mean, f.scale)]
@@ -85,7 +103,17 @@ class RowModel:
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
         shared = [x for factor in self._shared for x in coefficients.residual(factor)]
-        self._priors = Program(shared).bind(self._fixed)
+        self._probing = Probing(coefficients)
+        if not self.has_kernel:
+            affine = Program([outputs[0], *shared[::2]], self.inputs.frozen)
+            values = self._fixed | self.inputs.frozen | graph.point(roles.hyper, 0)
+
+            def evaluate(probes: Values) -> list[Array]:
+                return [x.reshape(len(x), -1) for x in affine(values | probes)]
+
+            self._probing.try_sparse(evaluate, roles.exact)
+        read = partial(_read_priors, self._shared, coefficients.size)
+        self._priors = self._probing.bind(Program(shared), self._fixed, self._n, read)
         self._margins: dict[str, Callable[[Values], NewRows]] = {}
         self.routes = ["whole", "padded"]
         # Local coefficients are integrated out of all rows at once, so they allow no short cut.
@@ -95,50 +123,47 @@ class RowModel:
         self.route = self.routes[0]
 
     @cached_property
-    def _own(self) -> Program:
-        return self._rows.bind(self._fixed | self.inputs.frozen, self._example)
+    def _own(self) -> Callable[[Values], _Raw]:
+        return self._bind_raw(self._fixed | self.inputs.frozen, self._n)
 
     @cached_property
     def _own_entries(self) -> Callable[[Values], NewRows]:
         """The training rows' covariance with their copies is the kernel without the noise."""
         own, rows = self.inputs.training, np.arange(self._n)
         copies = rows + self._n
-        return self._entries.bind(
-            self._values(_join(own, own)), self._example, rows, copies, copies
-        )
+        return self._bind_stack_entries(_join(own, own), rows, copies, copies)
 
-    def _whiten(self, factors: list[Factor], values: list[Array]) -> dict[str, Prior]:
-        return {
-            factor.name: self.coefficients.prior_of(factor, *values[2 * i : 2 * i + 2])
-            for i, factor in enumerate(factors)
-        }
+    def _bind_stack_entries(self, stack: Rows, *positions: Array) -> Callable[[Values], NewRows]:
+        values = self._values(stack) | self._probing.dense_probes(self._n)
+        return self._entries.bind(values, self._example, *positions)
 
     def priors(self, hyper: Array) -> dict[str, Prior]:
         """Return, by name, the Gaussian factors on the coefficients that all rows share."""
-        return self._whiten(self._shared, self._priors(self.hyper.values(hyper)))
+        return self._priors(self.hyper.values(hyper))[0]
 
-    def raw(
-        self, program: Program, values: Values, size: int
-    ) -> tuple[RowMoments, dict[str, Prior]]:
-        """Evaluate rows given all coefficients, and the factors of the local ones."""
-        mean, scale, *local = program(values)
-        offset, design = self.coefficients.split(np.broadcast_to(mean, (len(mean), size)))
-        if self._dense:
-            spread = scale.reshape(size, size)
-        else:
-            spread = np.broadcast_to(np.where(scale > 0, scale, np.nan) ** 2.0, size)
-        return RowMoments(offset, design, spread), self._whiten(self._local, local)
+    def _bind_raw(self, data: Values, size: int) -> Callable[[Values], _Raw]:
+        """Prepare to evaluate rows given all coefficients, and the factors of the local ones."""
 
-    def raw_training(self, hyper: Array) -> tuple[RowMoments, dict[str, Prior]]:
-        """Apply `raw` to the training rows, those without a response included."""
+        def read(outputs: list[Array], split: Split) -> _Raw:
+            mean, scale, *local = outputs
+            offset, design = split(np.broadcast_to(mean, (len(mean), size)))
+            if self._dense:
+                spread = scale.reshape(size, size)
+            else:
+                spread = np.broadcast_to(np.where(scale > 0, scale, np.nan) ** 2.0, size)
+            return RowMoments(offset, design, spread), _each_prior(self._local, local, split)
+
+        return self._probing.bind(self._rows, data, size, read, self._example)
+
+    def raw_training(self, hyper: Array) -> _Raw:
+        """Evaluate the training rows, those without a response included."""
         values = self.hyper.values(hyper)
         if self.route != "entries":
-            return self.raw(self._own, values, self._n)
+            return self._own(values)
         own = self._own_entries(values)
         return RowMoments(own.offset, own.design, own.cross + np.diag(own.noise)), {}
 
-    def _moments(self, program: Program, values: Values, size: int) -> RowMoments:
-        moments, local = self.raw(program, values, size)
+    def _moments(self, moments: RowMoments, local: dict[str, Prior]) -> RowMoments:
         if not local:
             return moments
         offset, design = moments.offset, moments.design
@@ -150,6 +175,14 @@ class RowModel:
         return RowMoments(offset, design[:, self.kept], covariance)
 
     @property
+    def width(self) -> int:
+        """About how many values describe one row."""
+        blocks = self._probing.blocks
+        if blocks is not None:
+            return len(blocks.shared) + blocks.width
+        return max(self.coefficients.size + self._n * self.has_kernel, 1)
+
+    @property
     def _resizable(self) -> bool:
         return self.route != "padded"
 
@@ -159,17 +192,21 @@ class RowModel:
     def _values(self, rows: Rows) -> Values:
         return self._fixed | self.inputs.values(rows)
 
+    def graph_values(self, rows: Rows) -> Values:
+        """Return the graph's data for some rows; padding rows may follow them."""
+        return self._values(self._padded(rows))
+
     def _bind(self, rows: Rows) -> Callable[[Values], RowMoments]:
         """Prepare to evaluate some rows together; padding rows may follow them in the result."""
         rows = self._padded(rows)
-        program = self._rows.bind(self._values(rows), self._example)
-        return lambda values: self._moments(program, values, count_rows(rows))
+        raw = self._bind_raw(self._values(rows), count_rows(rows))
+        return lambda values: self._moments(*raw(values))
 
     def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
         """Evaluate data-only expressions on batches of rows."""
         program = Program(expressions, self.inputs.frozen)
         for piece in pieces(rows, 10_000 if self._resizable else self._n):
-            yield program(self._values(self._padded(piece)))
+            yield program(self.graph_values(piece))
 
     def _bind_margins(self, rows: Rows) -> Callable[[Values], NewRows]:
         """Prepare all but the cross covariance, by stacking rows on copies of themselves."""
@@ -189,17 +226,20 @@ class RowModel:
     def training(self, hyper: Array) -> Training:
         """Return the model of the observed training rows."""
         values = self.hyper.values(hyper)
-        nothing = Prior(np.empty((0, self.coefficients.size)), np.empty(0))
-        prior = reduce(Prior.times, self.priors(hyper).values(), nothing)
+        prior = self._priors(values)[1]
         seen: Any = slice(None) if self._observed.all() else self._observed
         if self.route == "entries":
             own = self._own_entries(values)
             assert own.cross is not None
             kernel = own.cross[seen][:, seen]
             return Training(own.offset[seen], own.design[seen], prior, own.noise[seen], kernel)
-        moments = self._moments(self._own, values, self._n)
+        moments = self._moments(*self._own(values))
         if not self.has_kernel:
-            return Training(moments.offset[seen], moments.design[seen], prior, moments.spread[seen])
+            design = moments.design if self._observed.all() else moments.design[seen]
+            blocks = self._probing.blocks if sparse.issparse(design) else None
+            if blocks is not None and not sparse.issparse(prior.root):
+                prior = replace(prior, root=sparse.csr_array(prior.root))
+            return Training(moments.offset[seen], design, prior, moments.spread[seen], None, blocks)
         if self.route not in self._margins:
             self._margins[self.route] = self._bind_margins(self.observed_rows())
         noise = self._margins[self.route](values).noise
@@ -212,14 +252,21 @@ class RowModel:
         """Return the training rows that have a response, encoded."""
         return take_rows(self.inputs.training, self._observed)
 
-    def new_rows(self, rows: Rows) -> Callable[[Array], NewRows]:
-        """Prepare to evaluate new rows at any hyperparameters."""
+    def kernel_among(self, rows: Rows) -> Callable[[Array], Array]:
+        """Prepare to evaluate the process's covariance among some new rows."""
+        describe: Any = self.new_rows(rows, {key: rows[key] for key in self.inputs.training})
+        return lambda hyper: describe(hyper).cross
+
+    def new_rows(self, rows: Rows, others: Rows | None = None) -> Callable[[Array], NewRows]:
+        """Prepare to evaluate new rows; ``cross`` is with `others`, or the training rows."""
         rows = {key: rows[key] for key in self.inputs.training}
+        bind: Callable[[Rows], Callable[[Values], NewRows]]
         if not self.has_kernel:
             size, bind = count_rows(rows), self._bind_basis
         else:
-            size = max(self._n, _LEAST_STACK)
-            bind = self._bind_entries if self.route == "entries" else self._bind_stacks
+            size = max(self._n, _LEAST_STACK if others is None else _LEAST_STACK_AMONG)
+            route = self._bind_entries if self.route == "entries" else self._bind_stacks
+            bind = partial(route, old=others or self.observed_rows())
         if not self._resizable:
             size = self._n // 2 if self.has_kernel else self._n
         bound = [bind(piece) for piece in pieces(rows, size)]
@@ -235,21 +282,21 @@ class RowModel:
 
         def describe(values: Values) -> NewRows:
             found = moments(values)
-            return NewRows(found.offset[:m], found.design[:m], found.spread[:m])
+            design = found.design if len(found.offset) == m else found.design[:m]
+            return NewRows(found.offset[:m], design, found.spread[:m])
 
         return describe
 
-    def _bind_entries(self, rows: Rows) -> Callable[[Values], NewRows]:
-        old = self.observed_rows()
+    def _bind_entries(self, rows: Rows, old: Rows) -> Callable[[Values], NewRows]:
         m, n = count_rows(rows), count_rows(old)
         positions = np.split(np.arange(2 * m + n), [m, 2 * m])
-        return self._entries.bind(self._values(_join(rows, rows, old)), self._example, *positions)
+        return self._bind_stack_entries(_join(rows, rows, old), *positions)
 
-    def _bind_stacks(self, rows: Rows) -> Callable[[Values], NewRows]:
+    def _bind_stacks(self, rows: Rows, old: Rows) -> Callable[[Values], NewRows]:
         """Stack new rows on training rows, and read the cross covariance off the result."""
         m, margins = count_rows(rows), self._bind_margins(rows)
-        old = pieces(self.observed_rows(), self._n if self._resizable else self._n - m)
-        stacks = [(m + count_rows(piece), self._bind(_join(rows, piece))) for piece in old]
+        parts = pieces(old, max(self._n, m) if self._resizable else self._n - m)
+        stacks = [(m + count_rows(piece), self._bind(_join(rows, piece))) for piece in parts]
 
         def describe(values: Values) -> NewRows:
             cross = np.hstack([moments(values).spread[:m, m:end] for end, moments in stacks])
@@ -262,5 +309,5 @@ def _concatenate(parts: Sequence[NewRows]) -> NewRows:
     if len(parts) == 1:
         return parts[0]
     columns = zip(*(vars(part).values() for part in parts), strict=True)
-    joined: list[Any] = [np.concatenate(x) if np.ndim(x[0]) else x[0] for x in columns]
+    joined: list[Any] = [stack_rows(x) if np.ndim(x[0]) else x[0] for x in columns]
     return NewRows(*joined)

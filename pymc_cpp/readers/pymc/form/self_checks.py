@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, take_rows
@@ -17,6 +17,8 @@ from pymc_cpp.readers.pymc.model.density import log_density
 from pymc_cpp.readers.pymc.model.distributions import SUPPORTED, Likelihood
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.provenance.proof import far_from_posterior
+
+_COMPARED_COEFFICIENTS = 200
 
 
 def check_draws(total: int) -> Array:
@@ -39,10 +41,11 @@ def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
     for expected, found in pairs:
         for part in fields(NewRows):
             wanted, got = getattr(expected, part.name), getattr(found, part.name)
-            if wanted is None or np.size(wanted) == 0:
+            if wanted is None or 0 in np.shape(wanted):
                 continue
             axis = 0 if part.name == "design" else None
-            typical = np.abs(getattr(pairs[0][0], part.name)).max(axis=axis)
+            wanted, got, usual = map(to_dense, (wanted, got, getattr(pairs[0][0], part.name)))
+            typical = np.abs(usual).max(axis=axis)
             size = np.maximum(np.abs(wanted).max(axis=axis), typical)
             if part.name == "noise":
                 size = size + np.max(expected.variance)
@@ -114,11 +117,12 @@ def check_density(
 def check_agreement(form: GaussianForm, betas: Array, names: list[str]) -> None:
     """Warn of gross disagreement with the posterior, in draws too few for a calibrated test."""
     for draw, beta in zip(check_draws(len(form.hyper.draws)), betas, strict=True):
-        posterior = condition(
-            form.training(form.hyper.draws[draw]), form.response, form.row_weights()
-        )
-        gap = beta - posterior.coefficients
-        gap = solve_triangular(posterior.covariance_root, gap, check_finite=False)
-        if gap @ gap < 100 + 10 * len(gap):
+        training = form.training(form.hyper.draws[draw])
+        posterior = condition(training, form.response, form.row_weights())
+        columns = np.arange(min(len(beta), _COMPARED_COEFFICIENTS))
+        mean, covariance = posterior.coefficient_moments(training, columns)
+        sd = np.sqrt(np.diag(covariance))
+        gap = (beta[columns] - mean) / sd
+        if gap @ np.linalg.lstsq(covariance / np.outer(sd, sd), gap)[0] < 100 + 10 * len(gap):
             return
     warn(far_from_posterior(names))

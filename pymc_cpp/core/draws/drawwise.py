@@ -1,0 +1,122 @@
+"""Approach I: each draw's plug-in predictive and minimiser, from solves at some of the draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion import minimiser as solver
+from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.draws.accuracy import STRICT
+from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.core.draws.interpolation import Field, interpolate
+from pymc_cpp.core.draws.survey import Stage, Survey, Table
+from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
+from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
+
+MEAN, VARIANCE, NOISE, MINIMISER = range(4)
+_CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
+_LEAST_VARIANCE_ERROR = 2e-4  # relative
+
+
+@dataclass(frozen=True)
+class Drawwise:
+    """Each draw's result for some new rows.
+
+    Attributes
+    ----------
+    field : Field or Table
+        The quantities `MEAN`, `VARIANCE`, `NOISE` and, given a divergence, `MINIMISER`.
+    status : ndarray of shape (m,)
+        The worst status of `solver` over the draws.
+    error : ndarray of shape (m,), optional
+        A survey's bound on the error of the minimiser, in predictive sd.
+    """
+
+    field: Field | Table
+    status: Array
+    error: Array | None = None
+
+
+def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | None) -> Drawwise:
+    """Find each draw's plug-in predictive and, given a divergence, its minimiser."""
+    if estimator.survey is not None:
+        return _surveyed(estimator, estimator.survey, rows, divergence)
+    m = count_rows(rows)
+    worst = np.full(m, solver.UNIQUE)
+
+    def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
+        moments = [forecast.mean, forecast.variance, forecast.noise]
+        if divergence is None:
+            return np.stack(moments), np.full(len(forecast.mean), solver.UNIQUE)
+        minimiser, status = solver.minimise(divergence, loo, forecast, estimator.solver_tolerance)
+        return np.stack([*moments, minimiser]), status
+
+    def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        for values, status in estimator.sweep(points, take_rows(rows, active), work):
+            worst[active] = np.minimum(worst[active], status)
+            yield values, status == solver.UNIQUE
+
+    def allowed(values: Array) -> Array:
+        variance = values[VARIANCE]
+        scale = np.stack([np.sqrt(variance), 2 * variance, 2 * variance, np.sqrt(variance)])
+        error = estimator.allowed(scale[: len(values)], 0 * variance)
+        if values.shape[-1] < _CONVINCING_NODES:
+            error = np.minimum(error, STRICT * scale[: len(values)])
+        return error + 1e-14 * np.abs(values)
+
+    powers = [0, 1, 1, 0][: 3 if divergence is None else 4]
+    field = interpolate(estimator.nodes, evaluate, (len(powers), m), allowed, powers)
+    return Drawwise(field, worst)
+
+
+def _surveyed(
+    estimator: Estimator, survey: Survey, rows: Rows, divergence: Divergence | None
+) -> Drawwise:
+    """Fit the mean, the logs of the variances, and the shift, which is smoother than the sum."""
+    m, inverse = count_rows(rows), estimator.nodes.inverse
+    each_draw, worst = estimator.accuracy.tolerance is not None, np.full(m, solver.UNIQUE)
+    guess: Array = np.broadcast_to(0.0, (m, len(estimator.nodes.points)))
+    if (known := estimator.shrinkage) is not None:
+        new = estimator.form.new_rows(rows)(known.reference)
+        guess = new.offset[:, None] + new.design @ known.coefficients
+
+    def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
+        moments = [forecast.mean, np.log(forecast.variance), np.log(forecast.noise)]
+        if divergence is None:
+            return np.array(moments), np.full(len(forecast.mean), solver.UNIQUE)
+        minimiser, status = solver.minimise(divergence, loo, forecast, estimator.solver_tolerance)
+        return np.array([*moments, minimiser - forecast.mean]), status
+
+    def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        found = estimator.sweep(points, take_rows(rows, active), work)
+        for point, (values, status) in zip(points, found, strict=True):
+            worst[active] = np.minimum(worst[active], status)
+            values[MEAN] -= guess[active, point]
+            yield values, status == solver.UNIQUE
+
+    def passes(error: Array, seen: Array, stage: Stage, active: Array) -> Array:
+        centre = seen[MEAN] + guess[np.ix_(active, stage.points)] + seen[MINIMISER:].sum(axis=0)
+        allowed = estimator.allowed(
+            np.exp(seen[VARIANCE] @ stage.weights / 2), stage.spread(centre)
+        )
+        if each_draw:
+            relative = estimator.allowed(np.full(len(active), 2.0), allowed)
+        else:  # nothing is gained below the variance's own Monte Carlo error
+            relative = stage.spread(seen[VARIANCE]) / np.sqrt(len(inverse))
+            relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
+        return (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
+
+    values = np.empty((3 if divergence is None else 4, m, len(inverse)))
+    error = survey.estimate(evaluate, values, passes, each_draw=each_draw)
+    np.exp(values[VARIANCE:MINIMISER], out=values[VARIANCE:MINIMISER])
+    if known is not None:
+        values[MEAN] += np.take(guess, inverse, axis=1)
+    values[MINIMISER:] += values[MEAN]
+    sd = np.sqrt(values[VARIANCE].mean(axis=1))
+    return Drawwise(Table(values), worst, _of_minimiser(error) / sd)
+
+
+def _of_minimiser(error: Array) -> Array:
+    return error[MEAN] + error[MINIMISER:].sum(axis=0)

@@ -1,0 +1,123 @@
+"""The plug-in mean at every draw of a shrinkage prior, from one Gram matrix.
+
+With dozens of local scales, no polynomial follows the mean. But where the hyperparameters only
+scale the design's columns by ``c``, the prior's rows by ``r`` and the noise by ``s``, the
+coefficients solve ``(c G c / s + P' r**2 P) b = c g / s + P' r**2 t``, with ``G`` and ``g`` fixed.
+`survey` takes the result as a first guess, and checks it like any other.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp._util.threads import thread_map
+from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.form import GaussianForm, Scalings, Training
+
+_FEWEST_HYPERPARAMETERS = 3  # with fewer, a polynomial is as fast
+_MOST_COLUMNS = 1000
+_SPARSE_HYPERPARAMETERS = 8  # a sparse model's own solves are cheap, and up to here few
+_BATCH_VALUES = 2**18
+_CHECKED_ROWS = 16
+_PRIOR_ENTRIES = 16  # for each coefficient, in the prior's precision
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The posterior means of the coefficients at U points.
+
+    Attributes
+    ----------
+    reference : ndarray of shape (D,)
+        The hyperparameters whose design they multiply.
+    coefficients : ndarray of shape (p, U)
+    factors : ndarray of shape (U, p)
+        Roughly the share of each coefficient's precision that comes from the data.
+    noise : ndarray of shape (U,)
+        The noise variance, up to a factor.
+    """
+
+    reference: Array
+    coefficients: Array
+    factors: Array
+    noise: Array
+
+    @property
+    def summaries(self) -> Array:
+        """The log of the noise and the number of effective coefficients, of shape (2, U)."""
+        return np.stack([np.log(self.noise), self.factors.sum(axis=1)])
+
+
+def _solve_all(form: GaussianForm, training: Training, scalings: Scalings) -> tuple[Array, Array]:
+    design, root = to_dense(training.design), sparse.csr_array(training.prior.root)
+    weighted = design.T * (form.row_weights() / training.noise)
+    gram, moment, p = weighted @ design, weighted @ (form.response - training.offset), len(weighted)
+    outer = _outer(root)
+    precisions = np.ones((len(scalings.noise), root.shape[0]))
+    precisions[:, : scalings.prior.shape[1]] = scalings.prior**2
+    used = np.unique(outer.indices)
+    added = precisions @ outer[:, used]
+    factors = scalings.columns / np.sqrt(scalings.noise)[:, None]
+    right = factors * moment / np.sqrt(scalings.noise)[:, None]
+    right += (precisions * training.prior.target) @ root
+
+    def solve(batch: slice) -> Array:
+        matrices = factors[batch, :, None] * gram
+        matrices *= factors[batch, None, :]
+        matrices.reshape(len(matrices), -1)[:, used] += added[batch]
+        return np.linalg.solve(matrices, right[batch, :, None])[..., 0]
+
+    size = max(1, _BATCH_VALUES // p**2)
+    found = np.vstack(
+        list(
+            thread_map(solve, [slice(i, i + size) for i in range(0, len(right), size)], heavy=True)
+        )
+    )
+    informed = factors**2 * np.diag(gram)
+    return (found * scalings.columns).T, informed / (informed + precisions @ root.power(2))
+
+
+def _outer(root: sparse.csr_array) -> sparse.csr_array:
+    """Return a matrix whose row k is the outer product of row k with itself, flattened."""
+    entries, (rows, p) = root.tocoo(), root.shape
+    owner = sparse.csr_array((np.ones(entries.nnz), (np.arange(entries.nnz), entries.row)))
+    left, right = (owner @ owner.T).nonzero()
+    places = entries.row[left], entries.col[left].astype(int) * p + entries.col[right]
+    return sparse.csr_array((entries.data[left] * entries.data[right], places), shape=(rows, p * p))
+
+
+def find_shrinkage(form: GaussianForm, points: Array) -> Shrinkage | None:
+    """Solve at points of shape (U, D); return None if the model is not of this kind."""
+    if form.scalings is None or points.shape[1] < _FEWEST_HYPERPARAMETERS:
+        return None
+    reference = form.hyper.centre()
+    training = form.training(reference)
+    p = training.design.shape[1]
+    entries = np.square(np.diff(sparse.csr_array(training.prior.root).indptr)).sum()
+    if training.kernel is not None or p > _MOST_COLUMNS or entries > p * _PRIOR_ENTRIES:
+        return None
+
+    if training.blocks is not None and points.shape[1] <= _SPARSE_HYPERPARAMETERS:
+        return None
+
+    def solved(chosen: Array) -> Shrinkage:
+        assert form.scalings is not None
+        every = form.scalings(np.vstack([reference, chosen]))
+        coefficients, factors = _solve_all(form, training, every)
+        return Shrinkage(reference, coefficients[:, 1:], factors[1:], every.noise[1:])
+
+    with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+        rows = np.linspace(0, len(form.response) - 1, _CHECKED_ROWS).astype(int)
+        other = form.training(points[0])
+        true = condition(other, form.response, form.row_weights()).forecast(other.as_new(rows))
+        guess = (
+            training.offset[rows] + training.design[rows] @ solved(points[:1]).coefficients[:, 0]
+        )
+        if np.all(np.abs(guess - true.mean) <= 1e-5 * np.sqrt(true.variance)):
+            found = solved(points)
+            if np.isfinite(found.coefficients.sum() + found.summaries.sum()):
+                return found
+    return None

@@ -1,0 +1,42 @@
+"""Give the rows of groups that a model lacks effects of their own, drawn from the prior."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp.core.gaussian.form import NewRows, Prior
+
+
+def with_fresh_effects(new: NewRows, prior: Prior, columns: Array, keys: Array) -> NewRows:
+    """Integrate out the first group's effects, which stood in for those of unseen groups.
+
+    Parameters
+    ----------
+    new : NewRows
+    prior : Prior
+        The factor of a term's effects, the first group's first.
+    columns : ndarray of shape (q,)
+        The first group's effects.
+    keys : ndarray of shape (m,)
+        A number for each unseen group, and 0 for the rows of the others.
+    """
+    q, fresh = len(columns), keys > 0
+    root = sparse.csr_array(prior.root[:q])
+    entries = to_dense(new.design[:, columns]) * fresh[:, None]
+    loadings = np.linalg.solve(root[:, columns].toarray().T, entries.T).T
+    own = sparse.csr_array((np.ones(q), (np.arange(q), columns)), shape=root.shape)
+    root.data = np.where(np.isin(root.indices, columns), 0.0, root.data)
+    # Subtracting the entries themselves leaves exact zeros, and so no tie to the first group.
+    design = new.design - (sparse.csr_array(entries) @ own + sparse.csr_array(loadings) @ root)
+    parts = keys[:, None] + np.arange(q), loadings
+    if new.fresh is not None:
+        parts = np.hstack([new.fresh[0], parts[0]]), np.hstack([new.fresh[1], loadings])
+    return replace(
+        new,
+        offset=new.offset + loadings @ prior.target[:q],
+        design=design,
+        variance=new.variance + np.square(loadings).sum(axis=1),
+        fresh=parts,
+    )
