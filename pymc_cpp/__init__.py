@@ -1,6 +1,7 @@
 """Conformity-based projective prediction for PyMC regressions."""
 
 from pymc_cpp import plots, theory
+from pymc_cpp._compare import compare
 from pymc_cpp._conjugate import sample_conjugate
 from pymc_cpp._predict import predict
 from pymc_cpp._predictor import Predictor
@@ -14,6 +15,7 @@ __all__ = [
     "Divergence",
     "Predictor",
     "__version__",
+    "compare",
     "plots",
     "predict",
     "sample_conjugate",

@@ -19,7 +19,7 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp._working_model import WorkingModel, working_model
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.prediction.joint import PROCESS_ROWS
-from pymc_cpp.core.prediction.outputs import ERROR, OutputPlan
+from pymc_cpp.core.prediction.outputs import DEPARTURE, ERROR, OutputPlan
 from pymc_cpp.readers import Fit, read_fit
 
 _SUMMARY_COLUMNS = 8
@@ -152,11 +152,11 @@ class Predictor:
             if y_new is not None:
                 advice.warn_if_other_scale(y_new, outputs, reading.form.response, reading.name)
             if not options.robust:
-                leverage = self._working.diagnostics["leverage"]
-                advice.warn_if_isolated(outputs, leverage, reading.labels)
+                advice.warn_if_departed(outputs[DEPARTURE])
+        del outputs[DEPARTURE]
         if request.interval == "jackknife+":
             advice.warn_if_unbounded(len(reading.labels), request.ci_prob)
-        attrs = options.attrs() | request.attrs() | self._working.attrs | reading.attrs
+        attrs = options.attrs() | request.attrs() | reading.attrs | self._working.attrs
         if request.per_draw:
             attrs["joint_draws"] = self._joint_over(table)
         errors = outputs.pop(ERROR, None)

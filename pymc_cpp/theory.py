@@ -217,7 +217,7 @@ class Objective:
         lines = []
         for shift in index:
             form = replace(self._ordinary, response=self._ordinary.response + shift * chosen)
-            mode = DrawMover(form).mode(form.row_weights())
+            mode = DrawMover(form).mode(form)
             robust = reweight(form.with_draws(mode[None]))[0]
             lines.append([*self._solve(form, mode), self._solve(robust, robust.hyper.draws[0])[1]])
         return pd.DataFrame(lines, index, ["plugin", "cpp", "robust"])

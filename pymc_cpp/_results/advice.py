@@ -6,25 +6,41 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.gaussian.posterior import ISOLATED
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
-from pymc_cpp.core.robust.weights import Conformity
+from pymc_cpp.core.robust.conformity import Conformity, Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
 
 _NAMED_ROWS = 5
 _FAR_SD = 8.0
+# On clean data a departure of d raises the error of the mean by a factor of sqrt(1 + d**2).
+_TYPICAL_DEPARTURE, _FAR_DEPARTURE = 0.5, 1.5
 
 
-def warn_of_outliers(labels: Any, found: Conformity) -> None:
-    """Name the worst training rows, and point to robust mode."""
+def warn_of_outliers(labels: Any, found: Screening) -> None:
+    """Name the worst training rows, and say what robust mode would gain."""
     flagged = np.flatnonzero(found.outlier)
-    worst = flagged[np.argsort(-np.abs(found.standardised[flagged]))][:_NAMED_ROWS]
+    worst = flagged[np.argsort(-np.abs(found.standardised[flagged]))]
     warn(
-        f"{len(flagged)} of {len(found.weights)} training rows look like outliers; the worst are "
-        f"{', '.join(map(str, labels[worst]))}, as labelled in cpp_diagnostics. The paper's CPP "
-        "follows outliers almost as far as the posterior mean does. Pass robust=True to discount "
-        "them."
+        f"{len(flagged)} of {len(found.outlier)} training rows look like outliers; the worst are "
+        f"{_named(labels[worst])}, as labelled in cpp_diagnostics. The paper's CPP follows them. "
+        f"Left out in turn, the rows score about {found.gain:.2f} nats a row better with "
+        f"robust=True, and its error on the other rows is {found.error_ratio:.2g} times this "
+        "call's. pymc_cpp.compare measures that in full."
     )
+
+
+def _named(labels: Any) -> str:
+    return ", ".join(map(str, labels[:_NAMED_ROWS])) + ", ..." * (len(labels) > _NAMED_ROWS)
+
+
+def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
+    """Name the rows that contradict each other."""
+    if ambiguous.any():
+        warn(
+            f"The training rows {_named(labels[ambiguous])} are ambiguous: they contradict each "
+            "other in pairs, and the other rows cannot tell which is wrong. Predictions that rest "
+            "on a pair lie between the two, with a wide sd. Check them; cpp_diagnostics marks them."
+        )
 
 
 def warn_of_limits(found: Conformity) -> None:
@@ -32,7 +48,7 @@ def warn_of_limits(found: Conformity) -> None:
     if not found.has_majority:
         warn(
             f"No clear majority of the training rows conforms: {found.outlier.sum()} of "
-            f"{len(found.weights)} are flagged, and the predictions follow the rest. The data may "
+            f"{len(found.outlier)} are flagged, and the predictions follow the rest. The data may "
             "mix two populations. Look at cpp_diagnostics, and model the mixture."
         )
     if found.distorted:
@@ -62,14 +78,15 @@ def warn_if_unconverged(converged: Array) -> None:
         )
 
 
-def warn_if_isolated(outputs: dict[str, Array], leverage: Array, labels: Any) -> None:
-    """Warn of predictions that CPP has pulled away from the one row that informs them."""
-    far = np.abs(outputs["prediction"] - outputs["plugin"]) > 2 * outputs["sd"]
-    if far.any() and leverage.max() > ISOLATED:
+def warn_if_departed(departure: Array) -> None:
+    """Warn where CPP leaves the plug-in by much, in posterior sd of the mean, of shape (m,)."""
+    typical, far = np.sqrt(np.mean(departure**2)), np.sum(departure > _FAR_DEPARTURE)
+    if far or typical > _TYPICAL_DEPARTURE:
         warn(
-            f"CPP is more than 2 sd from the plug-in for {far.sum()} new row(s). It discounts a "
-            "training row that alone informs a prediction, such as the only row of a category; "
-            f"row {labels[np.argmax(leverage)]} is one. Use plugin there, or pass robust=True."
+            f"CPP departs from the plugin by {typical:.2g} posterior sd of the mean (root mean "
+            f"square), and by more than {_FAR_DEPARTURE:g} for {far} of {len(departure)} new "
+            "row(s). It discounts the training rows that a prediction rests on, as in a small "
+            "group, and on clean data that adds error. Use the plugin column, or robust=True."
         )
 
 

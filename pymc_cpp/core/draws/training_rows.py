@@ -58,4 +58,5 @@ def training_summary(estimator: Estimator) -> tuple[Array, Array, Array]:
             # The fitted values are known at every draw, and a residual is theirs over the slack.
             shift -= form.training(known.reference).design @ missed / np.maximum(slack, 0.5)
     sd = np.sqrt(variance + np.maximum(spread, 0.0))
+    origin = origin if form.recentred is None else origin + form.recentred
     return form.response - origin - shift, sd, np.clip(leverage, 0, 1)

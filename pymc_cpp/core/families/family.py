@@ -7,6 +7,8 @@ from typing import ClassVar
 
 from pymc_cpp._util.arrays import Array
 
+_MIXED_DRAWS = 200
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -23,6 +25,12 @@ class Moments:
     centre: Array
     variance: Array
     noise: Array
+
+
+def thinned(moments: Moments) -> Moments:
+    """Keep evenly spaced draws, for a density or a quantile that has many parts at each draw."""
+    step = -(-moments.centre.shape[1] // _MIXED_DRAWS)
+    return Moments(*(x[:, ::step] for x in (moments.centre, moments.variance, moments.noise)))
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,10 @@ class Family(ABC):
     @abstractmethod
     def log_density(self, moments: Moments, response: Array) -> Array:
         """Return the log density of one response for each row; NaN where it is missing."""
+
+    @abstractmethod
+    def cdf(self, moments: Moments, response: Array) -> Array:
+        """Return the probability of less than one response for each row, over the draws."""
 
     @abstractmethod
     def quantile(self, moments: Moments, level: float) -> Array:

@@ -65,6 +65,13 @@ class ScaleMixture(Family):
                 total = np.logaddexp(total, part)
         return total
 
+    def cdf(self, moments: Moments, response: Array) -> Array:
+        """Return the probability of less than one response for each row."""
+        gap = response[:, None] - moments.centre
+        return np.sum(
+            [w * ndtr(gap / np.sqrt(x)).mean(axis=1) for w, x in self._variances(moments)], 0
+        )
+
     def quantile(self, moments: Moments, level: float) -> Array:
         """Return one quantile for each row."""
         parts = [(share, np.sqrt(variance)) for share, variance in self._variances(moments)]

@@ -195,6 +195,8 @@ class GaussianForm:
         The family's working precisions, such as those of a Student-t.
     robust_weights : ndarray of shape (n,), optional
         How well each row conforms, from 0 to 1.
+    recentred : ndarray of shape (n,), optional
+        What robust mode has added to the training rows' offsets, on account of skewed noise.
     anchored : ndarray of bool, shape (n,), optional
         Rows whose terms of the objective are centred on the plug-in mean.
     kernel_among : callable, optional
@@ -210,6 +212,7 @@ class GaussianForm:
     family: Family = field(default_factory=Normal)
     precisions: Array | None = None
     robust_weights: Array | None = None
+    recentred: Array | None = None
     anchored: Array | None = None
     kernel_among: Callable[[Rows], Callable[[Array], Array]] | None = None
     scalings: Callable[[Array], Scalings] | None = None

@@ -34,7 +34,8 @@ def jackknife_plus(estimator: Estimator, rows: Rows, level: float) -> tuple[Arra
         (estimator.posterior(i).loo.residual, x) for i, x in zip(points, forecasts, strict=True)
     ]
     parts = list(zip(counts / counts.sum(), fits, strict=True))
-    margin = np.abs(sum(share * residual for share, (residual, _) in parts))
+    recentred = 0.0 if estimator.form.recentred is None else estimator.form.recentred
+    margin = np.abs(sum(share * residual for share, (residual, _) in parts) + recentred)
     for block in blocks(m, n):
         left_out = sum(
             share * (forecast.mean[block, None] - forecast.influence(block) * residual)

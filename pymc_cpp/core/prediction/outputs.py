@@ -21,11 +21,13 @@ from pymc_cpp.core.prediction.jackknife import jackknife_plus
 from pymc_cpp.core.prediction.joint import PROCESS_ROWS, Anchors, fill_latent
 
 PER_DRAW = ("cpp", "cpp_predictive")
-ERROR = "solver_error"
+# These two are for the attrs and the warnings.
+ERROR, DEPARTURE = "solver_error", "departure"
 _FLAGS = ("converged", UNSEEN)
 # A chunk of new rows holds at most this many values, or pairs with training rows, at once.
 _CHUNK_VALUES = 2**22
 _CHUNK_PAIRS = 10**8
+_LEAST_LATENT = 1e-3  # as a share of the variance; a smaller departure matters to nobody
 _BLOCK_VALUES = 2**17  # within it, a block stays in the CPU's cache
 
 
@@ -64,7 +66,7 @@ class OutputPlan:
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return each output's shape for one row, and its type."""
-        names = ["prediction", "plugin", "sd", "converged", "plugin_sd"]
+        names = ["prediction", "plugin", "sd", "converged", "plugin_sd", DEPARTURE]
         names += ["lower", "upper"] * (self.interval is not None)
         names += ["log_density", "plugin_log_density"] * self.scored
         names += [ERROR] * (self.estimator.survey is not None)
@@ -144,6 +146,8 @@ class OutputPlan:
         out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
         spread = ordinary.mean(VARIANCE) + ordinary.variance(MEAN)
         out["plugin_sd"][:] = np.sqrt(own_family.variance(spread, ordinary.mean(NOISE)))
+        latent = np.maximum(spread - ordinary.mean(NOISE), _LEAST_LATENT * spread)
+        out[DEPARTURE][:] = np.abs(out["prediction"] - out["plugin"]) / np.sqrt(latent)
         if each.error is not None:
             out[ERROR][:] = each.error
         if self.grouped:

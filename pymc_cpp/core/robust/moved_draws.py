@@ -13,9 +13,9 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm
 
-_MAX_PARAMETERS = 12
-_MAX_SD = 1.5
-_STEP = 0.05
+_MAX_PARAMETERS = 12  # the curvature costs their number squared, in conditionings
+_MAX_SD = 1.5  # on the unbounded scale; a flatter direction is not Normal anyway
+_STEP = 0.05  # of the finite differences for the curvature
 
 
 class DrawMover:
@@ -71,8 +71,8 @@ class DrawMover:
             options = [low + (high - low) * expit(free), low + np.exp(free), high - np.exp(-free)]
         return np.select([below & above, below, above], options, free)
 
-    def _cost(self, shift: Array, weights: Array | None) -> float:
-        """Return minus the log posterior, or with no weights minus the log prior."""
+    def _cost(self, shift: Array, form: GaussianForm | None) -> float:
+        """Return minus the log posterior, or with no form minus the log prior."""
         free = self._origin + shift @ self._directions
         values = self._bounded(free)
         one_sided = np.where(self._below, free, -free)
@@ -82,44 +82,54 @@ class DrawMover:
         try:
             with np.errstate(all="ignore"):
                 total += self._form.hyper.log_prior(values)
-                if weights is not None:
-                    training = self._form.training(values)
-                    total += condition(training, self._form.response, weights).log_evidence
+                if form is not None:
+                    training, weights = form.training(values), form.row_weights()
+                    total += condition(training, form.response, weights).log_evidence
                     total -= 0.5 * self._least_noise * np.sum(weights / training.noise)
         except ValueError:  # a covariance is singular out here
             return np.inf
         return -float(total) if np.isfinite(total) else np.inf
 
-    def _descend(self, start: Array, weights: Array | None) -> tuple[float, Array]:
-        first = self._cost(start, weights)
+    def _descend(self, start: Array, form: GaussianForm | None) -> tuple[float, Array]:
+        first = self._cost(start, form)
         if not np.isfinite(first):
             return np.inf, start
 
         def cost(shift: Array) -> float:
             # asinh tames the walls of a ruined posterior, which would derail the line search.
-            rise = self._cost(shift, weights) - first
+            rise = self._cost(shift, form) - first
             return rise if rise < 0 else float(np.arcsinh(min(rise, 1e300)))
 
         options = {"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-2, "maxiter": 100}
         found = minimize(cost, start, method="L-BFGS-B", options=options)
         return first + found.fun, found.x
 
-    def mode(self, weights: Array) -> Array:
-        """Find the mode under some row weights, and return it with shape (D,)."""
+    def mode(self, form: GaussianForm) -> Array:
+        """Find the mode for a reweighted form, and return it with shape (D,)."""
         if self._shift.size:
             starts = [self._shift]
             if len(self._shift) > 1 and not self._shift.any():  # the draws may sit in a bad basin
                 starts.append(np.clip(self._descend(self._shift, None)[1], -30, 30))
-            self._shift = min((self._descend(x, weights) for x in starts), key=lambda r: r[0])[1]
+            self._shift = min((self._descend(x, form) for x in starts), key=lambda r: r[0])[1]
         return self._bounded(self._origin + self._shift @ self._directions)
 
-    def draws(self, weights: Array) -> Array:
+    def _curvature(self, form: GaussianForm) -> Array:
+        padding = np.zeros(len(self._shift) - len(self.columns))
+        return _hessian(
+            lambda x: self._cost(self._shift + np.r_[x, padding], form), len(self.columns)
+        )
+
+    def log_evidence(self, form: GaussianForm) -> float:
+        """Integrate the posterior around the last mode found, up to a constant, as Laplace did."""
+        spreads = np.linalg.eigvalsh(self._curvature(form)).clip(_MAX_SD**-2)
+        return float(-self._cost(self._shift, form) - 0.5 * np.log(spreads).sum())
+
+    def draws(self, form: GaussianForm) -> Array:
         """Map the draws, rank for rank, to the Normal approximation at the last mode found."""
         free = self._draws + self._shift @ self._directions
         k, total = len(self.columns), len(free)
         if k:
-            padding = np.zeros(len(self._shift) - k)
-            curvature = _hessian(lambda x: self._cost(self._shift + np.r_[x, padding], weights), k)
+            curvature = self._curvature(form)
             ranks = np.argsort(np.argsort(self._draws[:, self.columns], 0, kind="stable"), 0)
             scores = ndtri((ranks + 0.5) / total)
             if total > 10 * k > 10:

@@ -1,4 +1,4 @@
-"""High-breakdown starts: subsets of the rows that are likely to be free of outliers."""
+"""High-breakdown starts: guesses at the outliers that the outliers themselves cannot steer."""
 
 import numpy as np
 
@@ -8,6 +8,13 @@ from pymc_cpp.core.gaussian.form import Training
 _FEW_ROWS = 60
 _MAX_ROWS = 300
 _MAX_COLUMNS = 25
+_MAD_TO_SD = 1.4826
+OUTLYING = 2.5
+"""In sd: the usual cut after least trimmed squares (Rousseeuw and Leroy, 1987)."""
+_REMOTE = 4.0  # in robust sd from a column's median
+_CLUSTER_WIDTH = 0.3  # as a share of its distance
+_REFITS = 3
+_RIDGE = 1e-11  # it only rescues subsets that miss a category
 
 
 def _smallest(values: Array, count: int) -> Array:
@@ -15,10 +22,9 @@ def _smallest(values: Array, count: int) -> Array:
     return values <= np.partition(values, count - 1, axis=-1)[..., count - 1, None]
 
 
-def nearest_rows(residual: Array, rank: float) -> Array:
-    """Mark the majority with the smallest residuals, for a fit with `rank` free coefficients."""
-    n = len(residual)
-    return _smallest(np.abs(residual), min(n, int(n + min(rank, n / 2) + 1) // 2))
+def robust_sd(residual: Array) -> float:
+    """Return the sd of Normal residuals that have the same median size."""
+    return _MAD_TO_SD * float(np.median(np.abs(residual)))
 
 
 def _trimmed_squares(
@@ -36,8 +42,7 @@ def _trimmed_squares(
         basis, response, guides = basis[sample], response[sample], guides[:, sample]
     n, p = basis.shape
     products = (basis[:, :, None] * basis[:, None, :]).reshape(n, -1)
-    # The ridge only rescues subsets that miss a category.
-    ridge = 1e-11 * np.eye(p) * np.square(basis).sum() / n
+    ridge = _RIDGE * np.eye(p) * np.square(basis).sum() / n
     subsets = _smallest(generator.random((int(np.clip(20_000 / n, 150, 800)), n)), p)
     subsets = np.vstack([_smallest(guides, (n + p + 1) // 2), subsets])
     for survivors in (len(subsets) // 3, 30, 30, 10, 10, 10):
@@ -52,46 +57,78 @@ def _trimmed_squares(
 
 
 def _remoteness(columns: Array) -> Array:
-    """Return each row's largest distance from a column's median, in that column's MADs."""
-    distance = np.abs(columns - np.median(columns[:: len(columns) // 1000 + 1], axis=0))
-    spread = np.median(distance[:: len(columns) // 1000 + 1], axis=0)
-    return np.max(distance / np.where(spread > 0, spread, np.inf), axis=1)
+    """Return each row's largest distance from a column's median, in that column's robust sd."""
+    sample = slice(None, None, len(columns) // 1000 + 1)
+    distance = np.abs(columns - np.median(columns[sample], axis=0))
+    spread = _MAD_TO_SD * np.median(distance[sample], axis=0)
+    return np.max(distance / np.where(spread > 0, spread, np.inf), axis=1, initial=0.0)
 
 
-def starting_subsets(training: Training, response: Array) -> list[Array]:
-    """Return masks of shape (n,), each holding a little over half the rows."""
-    n = len(response)
-    scale = 1 / np.sqrt(training.noise)
-    centred, design = response - training.offset, training.design
-    subsets = []
-    whole = training.kernel is None and design.shape[1] <= min(_MAX_COLUMNS, n / 2)
-    if not whole:
-        subsets += [np.ones(n, dtype=bool), nearest_rows(centred - np.median(centred), 1)]
-        # Group indicators and local basis functions cannot hide a distant point; slopes can.
-        common = np.flatnonzero((design != 0).sum(axis=0) > n / 2)
-        design = design[:, common[: min(_MAX_COLUMNS, n // 3)]]
-    design = to_dense(design)
+def slope_columns(training: Training) -> Array:
+    """Return the columns that can hide a distant point: not group indicators or local bases."""
+    n, p = training.design.shape
+    if training.kernel is None and training.blocks is None and p <= min(_MAX_COLUMNS, n / 2):
+        return to_dense(training.design)
+    common = np.flatnonzero((training.design != 0).sum(axis=0) > n / 2)
+    return to_dense(training.design[:, common[: min(_MAX_COLUMNS, n // 3)]])
+
+
+def remote_rows(training: Training) -> Array:
+    """Mark the rows that are far from most others in some predictor, with shape (n,)."""
+    return _remoteness(slope_columns(training)) > _REMOTE
+
+
+def densest_cluster(residual: Array, outlying: Array) -> Array:
+    """Mark the outlying rows that lie near the size which most of them have."""
+    if outlying.sum() < 2:
+        return np.zeros(len(residual), dtype=bool)
+    sizes = np.sort(residual[outlying])
+    above, below = (
+        np.searchsorted(sizes, sizes + s * _CLUSTER_WIDTH * abs(sizes)) for s in (1, -1)
+    )
+    centre = sizes[np.argmax((above - below) * np.log1p(np.abs(sizes / np.abs(sizes).min())))]
+    return outlying & (np.abs(residual - centre) < 2 * _CLUSTER_WIDTH * abs(centre))
+
+
+def _outlying(residual: Array, rank: int) -> Array:
+    """Cut at `OUTLYING` sd of the majority, which a fit of some `rank` has made look too tight."""
+    sd, n = robust_sd(residual) * (1 + 5 / max(len(residual) - rank, 1)), len(residual)
+    for _ in range(_REFITS):
+        within = np.abs(residual) <= OUTLYING * sd
+        sd = min(sd, np.sqrt(np.sum(residual[within] ** 2) / max(within.sum() - rank, n / 4)))
+    return ~within
+
+
+def around_the_mode(residual: Array, sd: Array) -> tuple[Array, Array]:
+    """Return the rows far from the shortest half of some residuals, and the residuals from it."""
+    ordered, half = np.sort(residual), len(residual) // 2
+    first = np.argmin(ordered[half:] - ordered[: len(ordered) - half])
+    centred = residual - np.median(ordered[first : first + half + 1])
+    return _outlying(centred / sd, 1), centred
+
+
+def trimmed_fits(training: Training, response: Array) -> list[tuple[Array, Array]]:
+    """Return the outlying rows and the residuals of the best few least trimmed squares fits."""
+    n, scale = len(response), 1 / np.sqrt(training.noise)
+    design = slope_columns(training)
     design = design[:, design.any(axis=0)] * scale[:, None]
-    if design.size:
-        design = design / np.abs(design).max(axis=0)
-        spreads, axes = np.linalg.eigh(design.T @ design)
-        clear = spreads > 1e-13 * spreads[-1]
-        basis = design @ (axes[:, clear] / np.sqrt(spreads[clear]))
-        target = centred * scale
-        residual = target - basis @ (basis.T @ target)
-        guides = np.stack([residual, -residual, _remoteness(target[:, None]), _remoteness(design)])
-        fits = list(_trimmed_squares(basis, target, guides, 0.5, keep=3 if n <= _FEW_ROWS else 1))
-        if n <= _FEW_ROWS:  # half of a few rows can fit well by chance
-            fits += list(_trimmed_squares(basis, target, guides, 0.75, keep=2))
-        subsets += [nearest_rows(target - basis @ fit, basis.shape[1]) for fit in fits]
-    return list({subset.tobytes(): subset for subset in subsets}.values())
-
-
-def smaller_mode(residual: Array) -> Array:
-    """Mark the smaller of two clear modes, which no majority start finds in an even split."""
-    centred = residual - residual.mean()
-    z = centred / (centred.std() + 1e-300)
-    # Sarle's coefficient: 1/3 for Normal residuals, 5/9 for uniform ones, 1 for two points.
-    if len(z) < 20 or np.mean(z**3) ** 2 + 1 < 0.7 * np.mean(z**4):
-        return np.zeros(len(z), dtype=bool)
-    return z * np.mean(z**3) > 0
+    if not design.size:
+        return []
+    design = design / np.abs(design).max(axis=0)
+    spreads, axes = np.linalg.eigh(design.T @ design)
+    clear = spreads > 1e-13 * spreads[-1]
+    basis = design @ (axes[:, clear] / np.sqrt(spreads[clear]))
+    target, rank = (response - training.offset) * scale, int(clear.sum())
+    residual = target - basis @ (basis.T @ target)
+    guides = np.stack([residual, -residual, _remoteness(target[:, None]), _remoteness(design)])
+    fits = list(_trimmed_squares(basis, target, guides, 0.5, keep=3 if n <= _FEW_ROWS else 1))
+    if n <= _FEW_ROWS:  # half of a few rows can fit well by chance
+        fits += list(_trimmed_squares(basis, target, guides, 0.75, keep=2))
+    found = []
+    for fit in fits:
+        for _ in range(_REFITS):
+            within = ~(outlying := _outlying(target - basis @ fit, rank))
+            gram = basis[within].T @ basis[within] + _RIDGE * np.eye(rank)
+            fit = fit + np.linalg.solve(gram, (target - basis @ fit)[within] @ basis[within])
+        found.append((outlying, (target - basis @ fit) / scale))
+    return found

@@ -1,182 +1,144 @@
-"""Judge the training rows from several starts, and weight them. See ``docs/robust.md``."""
+"""Turn the fitted noise law into a weighted form, on which CPP runs. See ``docs/robust.md``."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri, stdtr
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.conditioning import central_loo, condition
-from pymc_cpp.core.gaussian.form import GaussianForm, Training
+from pymc_cpp.core.families import Family
+from pymc_cpp.core.families.fitted_noise import FittedNoise
+from pymc_cpp.core.gaussian.conditioning import central_loo
+from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, Rows, Training
 from pymc_cpp.core.gaussian.noise_variance import noise_columns
-from pymc_cpp.core.gaussian.posterior import ISOLATED
+from pymc_cpp.core.robust.conformity import Conformity, judge
+from pymc_cpp.core.robust.fitting import Verdict
+from pymc_cpp.core.robust.judging import least_noise
 from pymc_cpp.core.robust.moved_draws import DrawMover
-from pymc_cpp.core.robust.noise_law import MixtureFitter, Verdict
-from pymc_cpp.core.robust.starts import smaller_mode, starting_subsets
+from pymc_cpp.core.robust.noise_law import CLEAN, PRIOR_COUNTS, SHIFTED
 
-# Together these two tests fire on about 2% of clean data sets.
-_DECISIVE_GAIN = 7.0
-_FAMILY_ERROR = 0.01
-# Between fits that score alike, prefer the one with less noise: a missed outlier costs more than
-# a dropped clean row.
-_TIGHTNESS = 1.5
-_FREE_COEFFICIENTS = 6
+ANCHORED_LEVERAGE = 0.25
+"""CPP pulls a prediction towards what it would be without the rows that it rests on, by about
+their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
 _ROUNDS = 4
-_MAJORITY = 0.55
-_FAR = 3.0
+_FAR = 3.0  # in posterior sd
+_MASKED = 8.0  # times the median size of a residual
+_NEGLIGIBLE = 0.5  # a change of the noise level, in its posterior sd
 
 
-@dataclass(frozen=True)
-class Conformity:
-    """How the training rows conform.
-
-    Attributes
-    ----------
-    weights : ndarray of shape (n,)
-    residual, standardised : ndarray of shape (n,)
-        Leave-one-out residuals against the conforming rows, raw and over their sd.
-    decisive : bool
-        Whether the evidence for outliers is beyond what clean data show by chance.
-    distorted : list of str
-        The hyperparameters, other than the noise, for which only a refit would be exact.
-    """
-
-    weights: Array
-    residual: Array
-    standardised: Array
-    decisive: bool = False
-    distorted: list[str] = field(default_factory=list)
-
-    @property
-    def outlier(self) -> Array:
-        """The rows that are more likely contaminated than clean, as a mask of shape (n,)."""
-        return self.weights < 0.5
-
-    @property
-    def has_majority(self) -> bool:
-        """Whether clearly more than half the rows conform."""
-        return bool(np.mean(~self.outlier) >= _MAJORITY)
+def new_noise(best: Verdict, remote: Array, unit: float = 1.0, least_tail: float = 0.0) -> Family:
+    """Describe the noise of an ordinary new row, whose clean part has variance `unit`."""
+    ordinary = ~remote * best.rows.counted
+    counts = PRIOR_COUNTS[0] + best.membership @ ordinary
+    counts /= counts.sum()
+    shares, means, variances = best.law.parts(least_tail)
+    shares = shares * counts[CLEAN]
+    if (member := best.membership[SHIFTED] * ordinary).sum() > 1:
+        z = best.rows.value / best.sd
+        centre = np.average(z, weights=member)
+        spread = 1 + np.average((z - centre) ** 2, weights=member)
+        shares, means = np.r_[shares, counts[SHIFTED]], np.r_[means, centre]
+        variances = np.r_[variances, spread]
+    return FittedNoise(shares, np.sqrt(unit) * means, unit * variances, unit)
 
 
-def _least_noise(training: Training, response: Array) -> float:
-    """Return a floor under the noise variance, so that ties and exact fits cannot collapse it."""
-    n, centre = len(response), np.median(response)
-    distance = np.abs(response - centre)
-    spread = np.median(distance[distance > 0]) if distance.any() else np.sqrt(training.noise.mean())
-    floor = max((1e-7 * spread) ** 2, (1e-13 * centre) ** 2)
-    if training.kernel is not None:
-        floor = max(floor, 1e-10 * np.diag(training.kernel).mean())
-    values, counts = np.unique(response, return_counts=True)
-    if 1 < len(values) <= 2 * n / 3:
-        untied = response != values[np.argmax(counts)]
-        grain = np.diff(values).min() ** 2 / 4 if np.sum(counts > 1) > 1 else 0.0
-        if 0.15 < untied.mean() < 0.6:
-            grain = max(grain, np.median((response - np.median(response[~untied]))[untied] ** 2))
-        floor = max(floor, min(grain, training.noise.mean()))
-    return float(floor)
+def _weighted(form: GaussianForm, found: Conformity, hyper: Array) -> GaussianForm:
+    """Give the form the weights, the scales and the family of a fit made at `hyper`."""
+    form = replace(form, precisions=None)  # the law takes the place of a heavy-tailed family's own
+    if not found.fits:
+        shares = (PRIOR_COUNTS[0, CLEAN] + np.sum(~found.outlier)) / (
+            PRIOR_COUNTS[0].sum() + len(found.outlier)
+        )
+        family = FittedNoise(np.array([shares]), np.zeros(1), np.ones(1), 1.0)
+        return replace(form, robust_weights=1.0 * ~found.outlier, family=family)
+    best, fitter, clean = found.fits[0], found.fitter, ~found.outlier
+    rows, factors = best.rows, best.working_sd**2 / fitter.training.noise
+    level, weights = factors[clean].mean(), best.weights / best.weights[clean].mean()
+    # The model's own noise will fit the weighted residuals, so the law is stated in that unit.
+    slack = 1 / (1 + best.weights * rows.reach * (best.sd / best.working_sd) ** 2)
+    squares = np.square(slack * (rows.value - best.offsets) / best.working_sd)
+    unit = np.clip((weights @ slack) / max(weights @ squares, 1e-300), 0.5, 10.0)
+    posterior = fitter.posterior(best)
 
+    def training(at: Array) -> Training:
+        own = form.training(at)
+        return replace(own, offset=own.offset + best.offsets, noise=own.noise * factors / level)
 
-def _judge(
-    training: Training, response: Array, least_noise: float, previous: Verdict | None = None
-) -> tuple[Verdict | None, bool]:
-    """Fit the mixture from several starts; return the best fit, and whether it is decisive."""
-    fitter = MixtureFitter(training, response, least_noise)
-    null = fitter.all_clean()
-    if null is None:
-        return None, False
-    fits = [fitter.iterate(null.membership, null.inflation)]
-    fits += [fitter.from_subset(subset) for subset in starting_subsets(training, response)]
-    if (minority := smaller_mode(null.standardised)).any():
-        shifted = null.standardised - null.standardised[~minority].mean()
-        fits.append(fitter.from_outliers(minority, shifted, null.inflation))
-    if previous is not None:
-        fits.append(fitter.iterate(previous.membership, 1.0))
+    def new_rows(encoded: Rows) -> Callable[[Array], NewRows]:
+        describe = form.new_rows(encoded)
+        there = describe(hyper)
+        terms = best.trend.terms(posterior.forecast(there).mean)
+        terms = np.hstack([terms, fitter.categories.terms(there.design, best.categories)])
+        own = np.maximum(np.exp(2 * terms @ best.law.scale), rows.least_sd**2 / there.noise) / level
 
-    # Dropping rows lets many coefficients fit the rest by chance.
-    overfit = max(null.loo.leverage.sum() - _FREE_COEFFICIENTS, 0.0) / 2
-    best = max(
-        filter(None, [null, *fits]),
-        key=lambda fit: fit.score + (overfit - _TIGHTNESS) * np.log(fit.inflation),
+        def at(values: Array) -> NewRows:
+            new = describe(values)
+            return replace(new, noise=new.noise * own)
+
+        return at
+
+    return replace(
+        form,
+        training=training,
+        new_rows=new_rows,
+        family=new_noise(best, fitter.remote, unit),
+        robust_weights=weights,
+        recentred=best.offsets,
     )
-    gain = best.score - null.score + overfit * np.log(best.inflation / null.inflation)
-    # The classical test of the largest studentised residual, with Bonferroni's correction.
-    worst, freedom = np.max(null.standardised**2), null.freedom
-    studentised = np.sqrt(worst * (freedom - 1) / max(freedom - worst, 0.01 * freedom))
-    lone = 2 * len(response) * stdtr(freedom - 1, -studentised) < _FAMILY_ERROR
-    return best, bool(lone or gain > _DECISIVE_GAIN)
 
 
-def _conformity(
-    verdict: Verdict | None, decisive: bool, training: Training, response: Array
-) -> Conformity:
-    if verdict is not None:
-        return Conformity(verdict.weights, verdict.loo.residual, verdict.standardised, decisive)
-    # The model interpolates, so there is no noise to fit: flag only what its own variance rejects.
-    loo = condition(training, response).loo
-    z = loo.residual / np.sqrt(loo.variance)
-    limit = -ndtri(_FAMILY_ERROR / 2 / len(z)) * max(1.0, np.median(np.abs(z)) / ndtri(0.75))
-    return Conformity(1.0 * (np.abs(z) < limit), loo.residual, z, decisive=True)
-
-
-def screen(form: GaussianForm) -> Conformity:
-    """Judge the rows at the central draw, changing nothing."""
-    training = form.training(form.hyper.centre())
-    judged = _judge(training, form.response, _least_noise(training, form.response))
-    return _conformity(*judged, training, form.response)
+def _changes_the_noise(weighted: GaussianForm, found: Conformity, hyper: Array) -> bool:
+    """Tell whether the weights call for a noise level that the draws do not cover."""
+    training, plain, weights = weighted.training(hyper), found.plain, weighted.row_weights()
+    residual = plain.residual * (1 - plain.leverage)
+    after = weights @ (
+        (residual - training.offset + found.fitter.training.offset) ** 2 / training.noise
+    )
+    before = weights.sum() * np.mean(residual**2 / plain.noise)
+    return bool(abs(after - before) > _NEGLIGIBLE * np.sqrt(2 / len(weights)) * before)
 
 
 def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
     """Weight the rows by how they conform, and move the hyperparameter draws to match."""
-    form, found = _weighted(form)
-    # CPP pulls a prediction that rests on one row towards what it would be without that row. For
-    # the only row of a category that is the prior mean, however well the row conforms.
-    loo = central_loo(form)
-    return replace(form, anchored=loo.leverage > ISOLATED), found
-
-
-def _weighted(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
-    response, n = form.response, len(form.response)
-    training = form.training(form.hyper.centre())
-    least_noise = _least_noise(training, response)
-    verdict, decisive = _judge(training, response, least_noise)
-    found = _conformity(verdict, decisive, training, response)
-    masked = _masked(found) & (len(form.hyper.names) > 1)
-    if not form.hyper.names or (form.precisions is None and not (found.outlier | masked).any()):
-        return _with_weights(form, found.weights), found
-
-    refit = DrawMover(form, least_noise)
-    mode = refit.mode(found.weights * ~masked)
-    for _ in range(_ROUNDS):
-        before, training = training, form.training(mode)
-        if len(mode) == 1 and _only_noise_differs(before, training):
-            break
-        earlier = found
-        verdict, _ = _judge(training, response, _least_noise(training, response), verdict)
-        found = _conformity(verdict, decisive, training, response)
-        mode = refit.mode(found.weights)
-        if np.abs(found.weights - earlier.weights).sum() < 0.5 + 0.002 * n:
-            break
-
-    far = refit.columns[refit.movement()[refit.columns] > _FAR]
-    far = np.setdiff1d(far, noise_columns(form, far))
-    distorted = sorted({*refit.unresolved, *(form.hyper.names[column] for column in far)})
-    weighted = _with_weights(form, found.weights).with_draws(refit.draws(found.weights))
-    return weighted, replace(found, distorted=distorted if found.outlier.any() else [])
-
-
-def _with_weights(form: GaussianForm, weights: Array) -> GaussianForm:
-    """The weights take the place of a heavy-tailed family's own precisions."""
-    return replace(form, precisions=None, robust_weights=weights)
-
-
-def _masked(found: Conformity) -> Array:
-    """Mark rows far off in the response's units, which a scale of their own may have absorbed."""
-    size = np.abs(found.residual)
-    return (size > 8 * np.median(size)) & (np.abs(found.standardised) > 2)
+    response, hyper = form.response, form.hyper.centre()
+    found = judge(form.training(hyper), response)
+    weighted = _weighted(form, found, hyper)
+    # Rows far off in the response's units may have been absorbed by a noise scale of their own.
+    size = np.abs(found.fits[0].rows.value if found.fits else found.plain.residual)
+    masked = (
+        (size > _MASKED * np.median(size)) & (np.abs(found.standardised) > 2) & (len(hyper) > 1)
+    )
+    spoiled = (found.outlier | masked | found.ambiguous).any() or form.precisions is not None
+    if len(hyper) and (spoiled or _changes_the_noise(weighted, found, hyper)):
+        mover = DrawMover(form, least_noise(found.fitter.training, response))
+        mode = mover.mode(replace(weighted, robust_weights=weighted.row_weights() * ~masked))
+        for _ in range(_ROUNDS * spoiled):
+            training = form.training(mode)
+            if len(mode) == 1 and _only_noise_differs(found.fitter.training, training):
+                break
+            earlier, found = (
+                found,
+                judge(
+                    training,
+                    response,
+                    found,
+                    afresh=len(mode) > 1 and mover.movement().max() > _FAR,
+                ),
+            )
+            weighted = _weighted(form, found, mode)
+            mode = mover.mode(weighted)
+            if np.sum(found.outlier != earlier.outlier) < 0.5 + 0.002 * len(response):
+                break
+        far = mover.columns[mover.movement()[mover.columns] > _FAR]
+        far = np.setdiff1d(far, noise_columns(form, far))
+        distorted = sorted({*mover.unresolved, *(form.hyper.names[column] for column in far)})
+        found = replace(found, distorted=distorted if found.outlier.any() else [], moved=True)
+        weighted = weighted.with_draws(mover.draws(weighted))
+    return replace(weighted, anchored=central_loo(weighted).leverage > ANCHORED_LEVERAGE), found
 
 
 def _only_noise_differs(first: Training, second: Training) -> bool:
-    """Tell whether judging again is needless, since the mixture fits the noise level itself."""
+    """Tell whether judging again is needless, since the law fits the noise level itself."""
     ratio = first.noise / second.noise
     return bool(
         first.kernel is None

@@ -1,0 +1,80 @@
+"""Whether CPP helps on a user's own data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cpp._results.containers import Container, default_ci_prob, read_groups
+from pymc_cpp._tables import read_table
+from pymc_cpp._util.arguments import positive_number, probability
+from pymc_cpp._util.progress import progress_bar
+from pymc_cpp._util.threads import single_threaded_blas
+from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.validation.left_out import Scores, plain_scores
+from pymc_cpp.core.validation.robust_folds import robust_scores
+from pymc_cpp.readers import Fit, read_fit
+
+
+def compare(
+    idata: Container,
+    *,
+    model: Any = None,
+    X: Any = None,
+    var_name: str | None = None,
+    divergence: str | Divergence = "dpd",
+    alpha: float = 1.0,
+    ci_prob: float | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Compare the plug-in, CPP and robust CPP, by predicting each training row from the others.
+
+    It needs no new rows and no sampling. A row has no part in its own prediction, in the other
+    rows' weights or in the noise law. Outliers are scored like any row, so ``mae`` says more than
+    ``rmse`` about the ordinary ones.
+
+    Parameters
+    ----------
+    idata, model, X, var_name, divergence, ci_prob, progressbar
+        As for `predict`.
+    alpha : float
+        The parameter of the density power divergence.
+
+    Returns
+    -------
+    DataFrame of shape (3, 6)
+        The rows ``plugin``, ``cpp`` and ``robust``, the best first. ``elpd`` is the sum of the log
+        predictive densities, ``elpd_diff`` how far it is below the best, and ``dse`` the standard
+        error of that. ``rmse`` and ``mae`` are the errors of the predictions, and ``coverage`` is
+        the share of the rows within the central interval of probability `ci_prob`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_cpp
+    >>> x = np.linspace(0, 1, 40)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 40) + 3 * (np.arange(40) % 10 == 0)
+    >>> pymc_cpp.compare(pymc_cpp.sample_conjugate(np.c_[x**0, x], y, random_seed=0)).index[0]
+    'robust'
+    """
+    level = probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob")
+    chosen = resolve_divergence(divergence, positive_number(alpha, "alpha"))
+    with single_threaded_blas(), progress_bar(progressbar):
+        training = None if X is None else read_table(X, "X")
+        form = read_fit(Fit(read_groups(idata)), model, var_name, training).form
+        scores = [*plain_scores(form, chosen), robust_scores(form, chosen)]
+    best = max(scores, key=lambda x: x.log_density.sum())
+    table = pd.DataFrame([_line(x, best, level) for x in scores], ["plugin", "cpp", "robust"])
+    table.attrs["ci_prob"] = level
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _line(scores: Scores, best: Scores, level: float) -> dict[str, float]:
+    behind = best.log_density - scores.log_density
+    return {
+        "elpd": scores.log_density.sum(),
+        "elpd_diff": behind.sum(),
+        "dse": np.sqrt(len(behind) * behind.var()),
+        "rmse": np.sqrt(np.mean(scores.error**2)),
+        "mae": np.mean(np.abs(scores.error)),
+        "coverage": np.mean(np.abs(scores.cdf - 0.5) <= level / 2),
+    }

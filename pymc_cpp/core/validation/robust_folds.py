@@ -1,0 +1,59 @@
+"""Score robust mode on its training rows, with no row helping to score itself.
+
+The noise law and the weights are fitted again without each fold. The fold's rows then go back in,
+each weighted by that fit, and a row's leave-one-out prediction does not depend on its own weight.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.families import Moments
+from pymc_cpp.core.gaussian.form import GaussianForm
+from pymc_cpp.core.robust.conformity import Conformity
+from pymc_cpp.core.robust.judging import ranked
+from pymc_cpp.core.robust.noise_law import Judgement
+from pymc_cpp.core.robust.weights import new_noise, reweight
+from pymc_cpp.core.validation.left_out import Scores, plain_scores, shifts
+
+_FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
+_RIVAL_NATS = 15.0  # a fit that is further behind cannot win in a fold
+
+
+def _score_fold(found: Conformity, held: Array, shift: Array) -> Array | None:
+    """Return the errors, log densities and probabilities of the `held` rows, of shape (3, k)."""
+    fitter, counted = found.fitter, 1.0 * ~held
+    best = found.fits[0]
+    starts = [x for x in found.fits if x.score > best.score - _RIVAL_NATS]
+    fits = [fitter.fit(fitter.resume(x, fitter), counted=counted) for x in starts]
+    if not any(fits):
+        return None
+    verdict = ranked(fitter, [x for x in fits if x], found.plain)[0]
+    weights = np.where(held, Judgement(verdict.law, verdict.rows).sites()[0], verdict.weights)
+    loo = fitter.posterior(replace(verdict, weights=weights)).loo
+    error, noise = (loo.residual + verdict.offsets - shift)[held], verdict.sd[held, None] ** 2
+    moments = Moments(0 * noise, loo.latent[held, None] + noise, noise)
+    # The tail's floor stands in for the spread of the draws of the scale.
+    family = new_noise(verdict, fitter.remote, least_tail=verdict.rows.least_tail)
+    return np.stack([error, family.log_density(moments, error), family.cdf(moments, error)])
+
+
+def robust_scores(form: GaussianForm, divergence: Divergence) -> Scores:
+    """Score robust CPP. The hyperparameters other than the noise level are those of all rows."""
+    weighted, found = reweight(form)
+    n = len(form.response)
+    if found.fits:
+        shift, table = shifts(weighted, divergence), np.empty((3, n))
+        folds = np.random.default_rng(0).permutation(n) % (
+            _FOLDS if n <= _MANY_ROWS else _FOLDS_OF_MANY
+        )
+        for fold in np.unique(folds):
+            if (scored := _score_fold(found, folds == fold, shift)) is None:
+                break
+            table[:, folds == fold] = scored
+        else:
+            return Scores(*table)
+    # With too few rows to fit a law to, robust mode has only its prior tail.
+    return plain_scores(replace(weighted, robust_weights=None, family=form.family), divergence)[1]
