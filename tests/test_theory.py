@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import pymc_cpp
 from pymc_cpp.theory import Objective, minimise_criterion
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = pytest.mark.filterwarnings("ignore:CPP departs", "ignore:.*look like outliers")
 
 
 def known(X, y, sigma=1.0):

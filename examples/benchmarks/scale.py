@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import dask.array as da
 import numpy as np
+import workloads
 import xarray as xr
 from dask.distributed import Client
 
@@ -48,6 +49,41 @@ def measure(n, m, draws):
     return elapsed, peak
 
 
+def hierarchy(n):
+    """Sampling is slow at this size, so the draws come from the exact conditionals instead."""
+    warnings.simplefilter("ignore")
+    for rows in 2000, n:  # the first loads the kernels
+        work = workloads.grouped(rows, 10_000, (rows // 10,))
+        idata, model = gibbs(work.train, rows // 10), work.build(work.train)
+        start = time.perf_counter()
+        result = pymc_cpp.predict(
+            idata, work.X_new(), model=model, per_draw=False, progressbar=False
+        )
+        elapsed = time.perf_counter() - start
+    draws, summary = idata["posterior"].mean("draw").isel(chain=0), pymc_cpp.summary(result)
+    own = draws["a"].item() + draws["b"].item() * work.new["x"]
+    own += (draws["t_g0"] * draws["z_g0"]).to_numpy()[work.new["g0"]]
+    assert np.abs(summary.plugin - own).mean() < 0.03
+    return elapsed, peak_gib()
+
+
+def gibbs(rows, groups, draws=1000):
+    rng, (x, g, y), kept = np.random.default_rng(0), rows.values(), []
+    counts, a, b, t, s = np.bincount(g, minlength=groups), 1.0, 0.5, 0.8, 1.5
+    for _ in range(draws + 100):
+        precision = counts / s**2 + 1 / t**2
+        u = rng.normal(np.bincount(g, y - a - b * x, groups) / s**2 / precision, precision**-0.5)
+        moved = rng.normal(a + u.mean(), t / np.sqrt(groups))
+        a, u = moved, u + a - moved
+        b = rng.normal(x @ (y - a - u[g]) / (x @ x), s / np.sqrt(x @ x))
+        t, s = (np.sqrt(e @ e / rng.chisquare(len(e) - 1)) for e in (u, y - a - b * x - u[g]))
+        kept.append({"a": a, "b": b, "t_g0": t, "s": s, "z_g0": u / t})
+    stacked = {key: np.array([[draw[key] for draw in kept[100:]]]) for key in kept[0]}
+    dims = ["chain", "draw", "group"]
+    posterior = xr.Dataset({key: (dims[: v.ndim], v) for key, v in stacked.items()})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
 def million_rows():
     idata = fit(1000, 10, 4000)
     X_new = da.random.default_rng(0).normal(size=(1_000_000, 10), chunks=(50_000, 10))
@@ -73,6 +109,10 @@ def main():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             elapsed, peak = pool.submit(measure, *job).result()
         print("| {:,} | {:,} | {:,} | {:.2f} | {:.2f} |".format(*job, elapsed, peak), flush=True)
+    for n in 20_000, 200_000:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            elapsed, peak = pool.submit(hierarchy, n).result()
+        print(f"| {n:,} in {n // 10:,} groups | 10,000 | 1,000 | {elapsed:.2f} | {peak:.2f} |")
     million_rows()
 
 

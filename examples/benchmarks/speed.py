@@ -10,6 +10,7 @@ import time
 import warnings
 from pathlib import Path
 
+import answers
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -17,7 +18,8 @@ import workloads
 
 import pymc_cpp
 
-NAMES = ("linear", "hierarchical", "gp")
+NAMES = ["linear", "grouped", "gp", "uneven_noise", "hilbert_gp", "horseshoe", "slopes"]
+NAMES += ["many_groups", "crossed"]
 
 
 def seconds(*calls, repeats=1):
@@ -35,13 +37,13 @@ def ours(work, idata, **options):
     return lambda: pymc_cpp.predict(idata, work.X_new(), model=model, progressbar=False, **options)
 
 
-def theirs(work, idata):
+def theirs(work, idata, count=None):
     """Building the model, and gp.conditional's graph, are left out of PyMC's time."""
     with work.build(work.train) as model:
         if hasattr(model, "gp"):
             model.gp.conditional("new", work.new["X"], pred_noise=True)
         else:
-            pm.set_data(work.X_new())
+            pm.set_data(work.X_new(count))
     names = ["new" if hasattr(model, "gp") else "y"]
     return lambda: pm.sample_posterior_predictive(
         idata, model=model, var_names=names, predictions=True, progressbar=False
@@ -77,11 +79,22 @@ def report(label, time_taken, baseline):
     )
 
 
+def fitted(work, path):
+    if path.exists():
+        with az.rc_context({"data.load": "eager"} if "data.load" in az.rcParams else {}):
+            idata = az.from_netcdf(path)
+        return idata.load() if hasattr(idata, "children") else idata
+    idata = work.sample()
+    idata.to_netcdf(path)
+    return idata
+
+
 def linear_extras(work, idata):
+    predictor, row = pymc_cpp.Predictor(idata, model=work.build(work.train)), work.X_new(1)
+    calls = lambda: predictor.predict(row), theirs(work, idata, 1)
+    report("  one row from a Predictor", *seconds(*calls, repeats=15))
     plain, sliced = seconds(ours(work, idata), lambda: papers_recipe(work, 1, 200), repeats=5)
-    report(
-        "  against the paper's recipe", plain, sliced * 4 * work.draws * len(work.new["y"]) / 200
-    )
+    report("  against the paper's recipe", plain, sliced * work.draws * len(work.new["y"]) / 200)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fit.nc"
         idata.to_netcdf(path)
@@ -104,29 +117,33 @@ def linear_extras(work, idata):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=NAMES, help="time one workload")
+    parser.add_argument("names", nargs="*", default=NAMES, help=f"any of {NAMES}")
+    parser.add_argument("--fits", type=Path, help="a folder to keep the fits in, between runs")
+    parser.add_argument("--brief", action="store_true", help="skip the checks and the extras")
     parser.add_argument("--first-call", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     if arguments.first_call:
         side, path = arguments.first_call
-        with az.rc_context({"data.load": "eager"} if "data.load" in az.rcParams else {}):
-            idata = az.from_netcdf(path)
-        print(*seconds({"ours": ours, "theirs": theirs}[side](workloads.linear(), idata)))
+        work = workloads.linear()
+        print(*seconds({"ours": ours, "theirs": theirs}[side](work, fitted(work, Path(path)))))
         return
 
     print(
         f"PyMC {pm.__version__}, {os.cpu_count()} cores{'predict':>48}{'baseline':>12}{'ratio':>11}"
     )
-    for name in [arguments.only] if arguments.only else NAMES:
+    for name in arguments.names:
         work = getattr(workloads, name)()
-        idata = work.sample()
-        calls = ours(work, idata), theirs(work, idata)
-        error, _ = work.error(calls[0]()), calls[1]()
-        assert error < 1e-6, error
-        report(f"{name} (error {error:.0e})", *seconds(*calls, repeats=3 if name == "gp" else 15))
-        if name == "linear":
+        with tempfile.TemporaryDirectory() as folder:
+            idata = fitted(work, Path(arguments.fits or folder) / f"{name}.nc")
+        calls = ours(work, idata), ours(work, idata, robust=True), theirs(work, idata)
+        result, _, _ = (call() for call in calls)
+        error = "unchecked" if arguments.brief else answers.check(work, idata, result)
+        plain, robust, baseline = seconds(*calls, repeats=3 if name == "gp" else 7)
+        report(f"{name} (error {error})", plain, baseline)
+        report("  robust=True", robust, baseline)
+        if name == "linear" and not arguments.brief:
             linear_extras(work, idata)
 
 

@@ -83,7 +83,7 @@ def warn_if_departed(departure: Array) -> None:
     typical, far = np.sqrt(np.mean(departure**2)), np.sum(departure > _FAR_DEPARTURE)
     if far or typical > _TYPICAL_DEPARTURE:
         warn(
-            f"CPP departs from the plugin by {typical:.2g} posterior sd of the mean (root mean "
+            f"CPP departs from the plug-in by {typical:.2g} posterior sd of the mean (root mean "
             f"square), and by more than {_FAR_DEPARTURE:g} for {far} of {len(departure)} new "
             "row(s). It discounts the training rows that a prediction rests on, as in a small "
             "group, and on clean data that adds error. Use the plugin column, or robust=True."

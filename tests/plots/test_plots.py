@@ -47,7 +47,9 @@ def test_predictive(result):
     assert [axis.get_title() for axis in axes] == ["row b", "row d"]
     row, plain = pymc_cpp.summary(result).loc["b"], pymc_cpp.summary(pymc_cpp.predict(FIT, NEW))
     x, density = artist(axes[0], "robust CPP").get_data()
-    assert x[density.argmax()] == pytest.approx(row.prediction, abs=0.4 * row.sd)
+    assert np.trapezoid(x * density, x) / np.trapezoid(density, x) == pytest.approx(
+        row.prediction, abs=0.4 * row.sd
+    )
     x, density = artist(axes[0], "posterior predictive").get_data()
     np.testing.assert_allclose(density, stats.norm.pdf(x, row.plugin, plain.sd["b"]), rtol=1e-3)
     np.testing.assert_array_equal(

@@ -111,7 +111,9 @@ def test_predictive_draws_are_seeded_and_spread_as_stated(fit):
     summary = table(fit, X_NEW)
     z = (draws(1) - summary.prediction.to_numpy()) / summary.sd.to_numpy()
     assert stats.kstest(z.ravel(), "norm").pvalue > 0.001
-    np.testing.assert_allclose(np.corrcoef(z.T), np.eye(5), atol=0.1)
+    covariance = X_NEW @ np.linalg.solve(X.T @ X, X_NEW.T) + np.eye(5)
+    expected = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    np.testing.assert_allclose(np.corrcoef(z.T), expected, atol=0.07)
 
 
 @pytest.mark.parametrize("progressbar", [True, False])

@@ -16,6 +16,7 @@ from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
+_SHIFT_SHARE = 0.5  # of the allowed error
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -72,7 +73,11 @@ def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | No
 
 
 def _surveyed(
-    estimator: Estimator, survey: Survey, rows: Rows, divergence: Divergence | None
+    estimator: Estimator,
+    survey: Survey,
+    rows: Rows,
+    divergence: Divergence | None,
+    share: float = 1.0,
 ) -> Drawwise:
     """Fit the mean, the logs of the variances, and the shift, which is smoother than the sum."""
     m, inverse = count_rows(rows), estimator.nodes.inverse
@@ -81,6 +86,10 @@ def _surveyed(
     if (known := estimator.shrinkage) is not None:
         new = estimator.form.new_rows(rows)(known.reference)
         guess = new.offset[:, None] + new.design @ known.coefficients
+
+    # Where a shift costs far more than a mean, a row may go on without it.
+    dear_shift = divergence is not None and estimator.some_posterior().mostly_far
+    unfinished = np.zeros(m, dtype=bool)
 
     def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
         moments = [forecast.mean, np.log(forecast.variance), np.log(forecast.noise)]
@@ -98,7 +107,7 @@ def _surveyed(
 
     def passes(error: Array, seen: Array, stage: Stage, active: Array) -> Array:
         centre = seen[MEAN] + guess[np.ix_(active, stage.points)] + seen[MINIMISER:].sum(axis=0)
-        allowed = estimator.allowed(
+        allowed = share * estimator.allowed(
             np.exp(seen[VARIANCE] @ stage.weights / 2), stage.spread(centre)
         )
         if each_draw:
@@ -106,15 +115,24 @@ def _surveyed(
         else:  # nothing is gained below the variance's own Monte Carlo error
             relative = stage.spread(seen[VARIANCE]) / np.sqrt(len(inverse))
             relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
-        return (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
+        done = (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
+        if dear_shift:
+            unfinished[active] = ~done
+            return done | (error[MINIMISER] <= _SHIFT_SHARE * allowed)
+        return done
 
     values = np.empty((3 if divergence is None else 4, m, len(inverse)))
     error = survey.estimate(evaluate, values, passes, each_draw=each_draw)
     np.exp(values[VARIANCE:MINIMISER], out=values[VARIANCE:MINIMISER])
     if known is not None:
         values[MEAN] += np.take(guess, inverse, axis=1)
-    values[MINIMISER:] += values[MEAN]
     sd = np.sqrt(values[VARIANCE].mean(axis=1))
+    if (rest := np.flatnonzero(unfinished & (error[MEAN] > 0))).size:
+        again = _surveyed(estimator, survey, take_rows(rows, rest), None, 1 - _SHIFT_SHARE)
+        assert isinstance(again.field, Table)
+        assert again.error is not None
+        values[:MINIMISER, rest], error[MEAN, rest] = again.field.values, again.error * sd[rest]
+    values[MINIMISER:] += values[MEAN]
     return Drawwise(Table(values), worst, _of_minimiser(error) / sd)
 
 

@@ -53,6 +53,7 @@ class BlockedPosterior(Posterior):
         assert training.blocks is not None
         self._blocks = blocks = training.blocks
         self._narrow = self.pairs_near_rows = len(blocks.shared) <= NARROW
+        self.mostly_far = not self._narrow
         n, prior = len(response), training.prior
         precision = np.concatenate([weights / training.noise, np.ones(len(prior.target))])
         target = np.concatenate([response - training.offset, prior.target])[:, None]
@@ -182,30 +183,20 @@ class BlockedPosterior(Posterior):
         pulled = rows.shared if self._narrow else rows.shared @ self._covariance
 
         def influence(chosen: Array | slice) -> Array:
-            own, shared = self._rows, pulled[chosen]
+            own, near = self._rows, self._neighbourhoods
             if self._narrow:
-                covariance = shared @ own.shared.T
+                weights = pulled[chosen] @ own.shared.T
+                weights *= self._precision
             else:
-                pulls = np.ascontiguousarray(shared.T)
-                covariance = np.empty((pulls.shape[1], len(own.group)))
-                elimination.covariances(
-                    *_parts(self._design),
-                    own.group,
-                    own.local,
-                    pulls,
-                    self._projection @ pulls,
-                    covariance,
-                )
+                pulls = np.ascontiguousarray(pulled[chosen].T)
+                weights = np.empty((pulls.shape[1], len(own.group)))
+                parts = *_parts(self._design), own.group, own.local, pulls, self._projection @ pulls
+                elimination.shared_weights(*parts, self._precision, weights)
+            ours = rows.group[chosen], rows.local[chosen]
             elimination.add_neighbours(
-                rows.group[chosen],
-                rows.local[chosen],
-                self._neighbourhoods.rows,
-                self._neighbourhoods.starts,
-                own.local,
-                covariance,
+                *ours, near.rows, near.starts, own.local, self._precision, weights
             )
-            covariance *= self._precision
-            return covariance
+            return weights
 
         def loadings() -> Loadings:
             width = self._blocks.width

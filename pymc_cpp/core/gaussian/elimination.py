@@ -135,18 +135,18 @@ def quadratic_forms(ends: Array, columns: Array, values: Array, matrix: Array, o
 
 @compiled
 def add_neighbours(
-    group: Array, local: Array, rows: Array, starts: Array, own: Array, out: Array
+    group: Array, local: Array, rows: Array, starts: Array, own: Array, precision: Array, out: Array
 ) -> None:
-    """Add ``local[j] . own[i]`` to ``out[j, i]``, for the training rows in each row's block."""
+    """Add ``precision[i] * local[j] . own[i]`` to ``out[j, i]``, for the rows i in j's block."""
     for j in range(group.size):
         if group[j] >= 0:
             for i in rows[starts[group[j]] : starts[group[j] + 1]]:
                 for k in range(local.shape[1]):
-                    out[j, i] += local[j, k] * own[i, k]
+                    out[j, i] += precision[i] * local[j, k] * own[i, k]
 
 
 @compiled
-def covariances(
+def shared_weights(
     ends: Array,
     columns: Array,
     values: Array,
@@ -154,27 +154,29 @@ def covariances(
     local: Array,
     pulls: Array,
     projected: Array,
+    precision: Array,
     out: Array,
 ) -> None:
-    """Write ``(x[i] @ pulls - local[i] @ projected[group[i]]).T``, for the rows x of a CSR matrix.
+    """Write ``precision[i] * (x[i] @ pulls - local[i] @ projected[group[i]])`` to ``out[:, i]``.
 
-    `pulls` has shape (r, m), `projected` (G q, m), and `out` (m, n).
+    The rows x are those of a CSR matrix. The shapes of `pulls`, `projected` and `out` are
+    (r, m), (G q, m) and (m, n).
     """
-    q, tile = local.shape[1], np.empty((16, len(out)))
+    # Unsigned indices spare a test for wrapping around, which would stop vectorisation.
+    q, m, tile = local.shape[1], len(out), np.empty((32, len(out)))
     for first in range(0, group.size, len(tile)):
         size = min(len(tile), group.size - first)
         tile[:] = 0.0
         for i in range(first, first + size):
-            line = tile[i - first]
+            line = i - first
             for entry in range(ends[i], ends[i + 1]):
-                value, pull = values[entry], pulls[columns[entry]]
-                for j in range(line.size):
-                    line[j] += value * pull[j]
+                value, column = values[entry], np.uint64(columns[entry])
+                for j in range(m):
+                    tile[np.uint64(line), j] += value * pulls[column, j]
             for k in range(q if group[i] >= 0 else 0):
-                value, pull = local[i, k], projected[group[i] * q + k]
-                for j in range(line.size):
-                    line[j] -= value * pull[j]
-        for j in range(len(out)):
-            target = out[j, first : first + size]
+                value, column = local[i, k], np.uint64(group[i] * q + k)
+                for j in range(m):
+                    tile[np.uint64(line), j] -= value * projected[column, j]
+        for j in range(m):
             for i in range(size):
-                target[i] = tile[i, j]
+                out[j, np.uint64(first + i)] = tile[i, j] * precision[np.uint64(first + i)]

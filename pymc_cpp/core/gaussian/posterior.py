@@ -166,6 +166,8 @@ class Posterior:
         Roughly how many numbers a forecast holds for each new row.
     pairs_near_rows : bool
         Whether a new row needs few of the training rows.
+    mostly_far : bool
+        As for its forecasts.
     """
 
     loo: LeaveOneOut
@@ -173,6 +175,7 @@ class Posterior:
     nbytes: int
     values_per_row: int
     pairs_near_rows: bool = False
+    mostly_far: bool = False
 
     def forecast(self, new: NewRows) -> Forecast:
         """Return the plug-in predictive of new rows."""

@@ -17,6 +17,8 @@ from pymc_cpp.core.robust.noise_law import CLEAN
 _LONELY_REACH = 0.3  # below it, more than three rows inform a row's mean
 _CONTRADICTION = 3.0  # in sd
 _DECISIVE_ODDS = 10.0
+# Above this correlation only the prior tells two rows apart, and it is seldom meant to.
+_INSEPARABLE, _DECISIVE_PRIOR_ODDS = 0.95, 1e10
 _MOST_SUSPECTS = 100
 
 
@@ -39,7 +41,8 @@ def settle_ambiguous(fitter: Fitter, verdict: Verdict) -> tuple[Verdict, Array]:
         rho[i] = 0.0
         j = np.argmax(np.abs(rho))
         cured = (z[i] - rho[j] * z[j]) ** 2 <= _CONTRADICTION**2 * max(1 - rho[j] ** 2, 1e-6)
-        undecided = abs(z[i] ** 2 - z[j] ** 2) < 2 * np.log(_DECISIVE_ODDS)
+        odds = _DECISIVE_PRIOR_ODDS if abs(rho[j]) > _INSEPARABLE else _DECISIVE_ODDS
+        undecided = abs(z[i] ** 2 - z[j] ** 2) < 2 * np.log(odds)
         if abs(z[i]) > _CONTRADICTION and cured and undecided:
             ambiguous[[i, j]], weights[[i, j]], offsets[[i, j]] = True, 1 / z[i] ** 2, 0.0
     return replace(verdict, weights=weights, offsets=offsets), ambiguous

@@ -14,7 +14,13 @@ from pymc_cpp.core.gaussian.form import Training
 from pymc_cpp.core.gaussian.posterior import Posterior
 from pymc_cpp.core.robust import noise_law
 from pymc_cpp.core.robust.noise_law import CLEAN, SHIFTED, WILD, Judgement, Law, Residuals
-from pymc_cpp.core.robust.scale_terms import CATEGORY_PRIOR, TREND_PRIOR, Categories, Trend
+from pymc_cpp.core.robust.scale_terms import (
+    CATEGORY_PRIOR,
+    TREND_PRIOR,
+    TREND_ROWS,
+    Categories,
+    Trend,
+)
 from pymc_cpp.core.robust.starts import densest_cluster, remote_rows, robust_sd
 
 # In nats: what a category must gain, beyond the log of how many there are.
@@ -162,21 +168,27 @@ class Fitter:
                 )
         return found
 
+    def _precision(self, categories: tuple[int, ...]) -> Array:
+        trend = TREND_PRIOR**-2.0 * (1 + TREND_ROWS / len(self.response))
+        return np.r_[trend, np.full(len(categories), CATEGORY_PRIOR**-2.0)]
+
     def _cost(self, verdict: Verdict) -> float:
         """Return minus the log prior."""
         each = CATEGORY_COST + np.log(max(self.categories.members.shape[1], 1))
-        return verdict.law.cost(_precision(verdict.categories)) + each * len(verdict.categories)
+        return verdict.law.cost(self._precision(verdict.categories)) + each * len(
+            verdict.categories
+        )
 
     def _step(self, verdict: Verdict, counted: Array, step: int, search: bool) -> Verdict | None:
         if (found := self.residuals(verdict, counted)) is None:
             return None
         (rows, trend), categories = found, verdict.categories
-        judged = noise_law.refit(verdict.law, rows, _precision(categories))
+        judged = noise_law.refit(verdict.law, rows, self._precision(categories))
         if search and (more := self._more_categories(judged, rows, categories)):
             categories += tuple(more)
             law = replace(judged.law, scale=np.r_[judged.law.scale, list(more.values())])
             rows = replace(rows, terms=self._terms(trend, self.response - rows.value, categories))
-            judged = noise_law.refit(law, rows, _precision(categories))
+            judged = noise_law.refit(law, rows, self._precision(categories))
 
         score = judged.log_density @ counted
         if (member := verdict.membership[SHIFTED]).any():
@@ -226,10 +238,6 @@ class Fitter:
             if not search and _distance(verdict, before) < _SETTLED:
                 break
         return verdict
-
-
-def _precision(categories: tuple[int, ...]) -> Array:
-    return np.r_[TREND_PRIOR, np.full(len(categories), CATEGORY_PRIOR)] ** -2.0
 
 
 def _distance(first: Verdict, second: Verdict) -> float:

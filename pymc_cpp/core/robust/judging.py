@@ -17,7 +17,7 @@ Start = tuple[Array, Array]
 _MANY_ROWS, _NOVEL_SHARE = 200, 0.035
 # In nats. A category lies apart too, so that alone must not decide.
 _MOST_SEPARATION = 6.0
-_MARGIN = 1.5  # further coefficients, for the law's own parameters
+_MARGIN = 1.0  # a further coefficient, for the law's own parameters
 
 
 def least_noise(training: Training, response: Array) -> float:
@@ -95,6 +95,10 @@ def ranked(fitter: Fitter, fits: list[Verdict], plain: LeaveOneOut) -> list[Verd
         before, after = (
             x[clean].var() + fit.rows.least_sd**2 for x in (plain.residual, fit.rows.value)
         )
-        return fit.score + apart - (plain.leverage.sum() + _MARGIN) * max(np.log(before / after) / 2, 0.0)
+        return (
+            fit.score
+            + apart
+            - (plain.leverage.sum() + _MARGIN) * max(np.log(before / after) / 2, 0.0)
+        )
 
     return sorted(fits, key=score, reverse=True)

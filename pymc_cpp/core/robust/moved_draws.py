@@ -15,6 +15,8 @@ from pymc_cpp.core.gaussian.form import GaussianForm
 
 _MAX_PARAMETERS = 12  # the curvature costs their number squared, in conditionings
 _MAX_SD = 1.5  # on the unbounded scale; a flatter direction is not Normal anyway
+_WIDTHS, _GRADIENT = (0.003, 0.3), 0.05  # bounds on the search's units, and where it ends
+_FAR_SHIFT = 0.7  # on the unbounded scale: a factor of two
 _STEP = 0.05  # of the finite differences for the curvature
 
 
@@ -56,6 +58,9 @@ class DrawMover:
         directions = [np.arange(len(names)) == column for column in single] + shared
         self._directions = np.reshape(directions, (len(directions), len(names))) * unit
         self._shift = np.zeros(len(directions))
+        # The search runs in about posterior sd, where its first steps are already near Newton's.
+        widths = [np.mean((spread / unit)[own]) / np.sqrt(own.sum()) for own in directions]
+        self._widths = np.where(np.array(widths) > 0, np.clip(widths, *_WIDTHS), _WIDTHS[1])
 
     def _unbounded(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -95,22 +100,25 @@ class DrawMover:
         if not np.isfinite(first):
             return np.inf, start
 
-        def cost(shift: Array) -> float:
+        def cost(steps: Array) -> float:
             # asinh tames the walls of a ruined posterior, which would derail the line search.
-            rise = self._cost(shift, form) - first
+            rise = self._cost(start + self._widths * steps, form) - first if steps.any() else 0.0
             return rise if rise < 0 else float(np.arcsinh(min(rise, 1e300)))
 
-        options = {"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-2, "maxiter": 100}
-        found = minimize(cost, start, method="L-BFGS-B", options=options)
-        return first + found.fun, found.x
+        options = {"eps": 1e-4, "ftol": 1e-12, "gtol": _GRADIENT, "maxiter": 100}
+        found = minimize(cost, 0 * start, method="L-BFGS-B", options=options)
+        return first + found.fun, start + self._widths * found.x
 
     def mode(self, form: GaussianForm) -> Array:
         """Find the mode for a reweighted form, and return it with shape (D,)."""
         if self._shift.size:
-            starts = [self._shift]
-            if len(self._shift) > 1 and not self._shift.any():  # the draws may sit in a bad basin
-                starts.append(np.clip(self._descend(self._shift, None)[1], -30, 30))
-            self._shift = min((self._descend(x, form) for x in starts), key=lambda r: r[0])[1]
+            first = not self._shift.any()
+            value, self._shift = self._descend(self._shift, form)
+            # Draws that were far off may sit in a bad basin, so start from the prior too.
+            if first and len(self._shift) > 1 and np.abs(self._shift).max() > _FAR_SHIFT:
+                prior = np.clip(self._descend(0 * self._shift, None)[1], -30, 30)
+                if (other := self._descend(prior, form))[0] < value:
+                    self._shift = other[1]
         return self._bounded(self._origin + self._shift @ self._directions)
 
     def _curvature(self, form: GaussianForm) -> Array:

@@ -1,6 +1,7 @@
 """High-breakdown starts: guesses at the outliers that the outliers themselves cannot steer."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp.core.gaussian.form import Training
@@ -14,6 +15,7 @@ OUTLYING = 2.5
 _REMOTE = 4.0  # in robust sd from a column's median
 _CLUSTER_WIDTH = 0.3  # as a share of its distance
 _REFITS = 3
+_MODAL_SHARE = 0.45  # under a half, so that one of two equal populations is found
 _RIDGE = 1e-11  # it only rescues subsets that miss a category
 
 
@@ -22,9 +24,9 @@ def _smallest(values: Array, count: int) -> Array:
     return values <= np.partition(values, count - 1, axis=-1)[..., count - 1, None]
 
 
-def robust_sd(residual: Array) -> float:
-    """Return the sd of Normal residuals that have the same median size."""
-    return _MAD_TO_SD * float(np.median(np.abs(residual)))
+def robust_sd(residual: Array, share: float = 0.5) -> float:
+    """Return the sd of Normal residuals whose sizes have the same quantile at `share`."""
+    return float(np.quantile(np.abs(residual), share) / ndtri(0.5 + share / 2))
 
 
 def _trimmed_squares(
@@ -90,9 +92,9 @@ def densest_cluster(residual: Array, outlying: Array) -> Array:
     return outlying & (np.abs(residual - centre) < 2 * _CLUSTER_WIDTH * abs(centre))
 
 
-def _outlying(residual: Array, rank: int) -> Array:
+def _outlying(residual: Array, rank: int, share: float = 0.5) -> Array:
     """Cut at `OUTLYING` sd of the majority, which a fit of some `rank` has made look too tight."""
-    sd, n = robust_sd(residual) * (1 + 5 / max(len(residual) - rank, 1)), len(residual)
+    sd, n = robust_sd(residual, share) * (1 + 5 / max(len(residual) - rank, 1)), len(residual)
     for _ in range(_REFITS):
         within = np.abs(residual) <= OUTLYING * sd
         sd = min(sd, np.sqrt(np.sum(residual[within] ** 2) / max(within.sum() - rank, n / 4)))
@@ -100,11 +102,11 @@ def _outlying(residual: Array, rank: int) -> Array:
 
 
 def around_the_mode(residual: Array, sd: Array) -> tuple[Array, Array]:
-    """Return the rows far from the shortest half of some residuals, and the residuals from it."""
-    ordered, half = np.sort(residual), len(residual) // 2
+    """Return the rows far from the densest part of some residuals, and the residuals from it."""
+    ordered, half = np.sort(residual), int(_MODAL_SHARE * len(residual))
     first = np.argmin(ordered[half:] - ordered[: len(ordered) - half])
     centred = residual - np.median(ordered[first : first + half + 1])
-    return _outlying(centred / sd, 1), centred
+    return _outlying(centred / sd, 1, _MODAL_SHARE), centred
 
 
 def trimmed_fits(training: Training, response: Array) -> list[tuple[Array, Array]]:

@@ -108,7 +108,10 @@ def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
     masked = (
         (size > _MASKED * np.median(size)) & (np.abs(found.standardised) > 2) & (len(hyper) > 1)
     )
-    spoiled = (found.outlier | masked | found.ambiguous).any() or form.precisions is not None
+    pull = np.sum(found.standardised[found.outlier] ** 2) / np.sqrt(
+        2 * len(size) / max(len(hyper), 1)
+    )
+    spoiled = pull > _NEGLIGIBLE or (masked | found.ambiguous).any() or form.precisions is not None
     if len(hyper) and (spoiled or _changes_the_noise(weighted, found, hyper)):
         mover = DrawMover(form, least_noise(found.fitter.training, response))
         mode = mover.mode(replace(weighted, robust_weights=weighted.row_weights() * ~masked))

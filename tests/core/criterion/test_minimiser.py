@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import pymc_cpp
 from pymc_cpp.core.criterion.divergences import resolve_divergence
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = pytest.mark.filterwarnings("ignore:CPP departs", "ignore:.*look like outliers")
 
 SETTINGS = [("bhattacharyya", 1), ("hellinger", 1), ("dpd", 1), ("dpd", 0.5)]
 # Computed elsewhere, by refitting for every row and searching the whole line.
@@ -47,7 +47,6 @@ def test_reference_values(sigmas):
     setting=st.sampled_from([*SETTINGS, ("dpd", 0.02), ("dpd", 6.0)]),
     approach=st.sampled_from(["I", "II"]),
 )
-@pytest.mark.filterwarnings("ignore:CPP is more than 2 sd")
 def test_the_minimum_is_global(seed, n, p, sigma, setting, approach):
     rng = np.random.default_rng(seed)
     X, y, X_new = rng.standard_t(2, (n, p)), rng.standard_t(2, n), 2 * rng.normal(size=(1, p))

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 import pymc_cpp
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = pytest.mark.filterwarnings("ignore:CPP departs", "ignore:.*look like outliers")
 
 
 class Hellinger:

@@ -16,7 +16,9 @@ from helpers import changed, container, groups, table
 
 import pymc_cpp
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:The draws of")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:CPP departs", "ignore:.*look like outliers", "ignore:The draws of"
+)
 rng = np.random.default_rng(8)
 SIZES = pd.CategoricalDtype(["small", "medium", "large"], ordered=True)
 DATA = pd.DataFrame(

@@ -129,7 +129,7 @@ def test_slopes_that_could_be_swapped_are_ambiguous():
         (100, 2, 0.0025, True, 15),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP is more than 2 sd")
+@pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
 def test_an_intercept_is_never_taken_for_sigma(n, p, prior_cov, scalars, most_refusals):
     refusals = 0
     for seed in range(15):

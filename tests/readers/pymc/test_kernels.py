@@ -11,7 +11,7 @@ from pytensor.compile.mode import Mode
 
 import pymc_cpp
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = pytest.mark.filterwarnings("ignore:CPP departs", "ignore:.*look like outliers")
 
 N, M = 14, 3
 rng = np.random.default_rng(0)

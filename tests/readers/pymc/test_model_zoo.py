@@ -10,7 +10,7 @@ from pytensor.compile.mode import Mode
 
 import pymc_cpp
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = pytest.mark.filterwarnings("ignore:CPP departs", "ignore:.*look like outliers")
 
 
 @pytest.fixture(scope="module", params=list(zoo.CASES))
@@ -61,11 +61,13 @@ def test_all_draws_match_brute_force_and_pymc(name):
 
     # Given a draw of the hyperparameters, the rows are as correlated as brute force says.
     drawn = flat(result, "cpp_predictive", "y") - flat(result, "cpp", "y")
-    expected = np.mean(
-        [oracle.new_covariance(joint_at(name, idata, t)[1], zoo.N) for t in range(0, 800, 8)], 0
-    )
-    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    np.testing.assert_allclose(np.cov(drawn.T) / scale, expected / scale, atol=0.22)
+    whitened = [
+        np.linalg.solve(
+            np.linalg.cholesky(oracle.new_covariance(joint_at(name, idata, t)[1], zoo.N)), drawn[t]
+        )
+        for t in range(0, 800, 2)
+    ]
+    np.testing.assert_allclose(np.cov(np.transpose(whitened)), np.eye(zoo.M), atol=0.25)
 
 
 def pymc_predictive(name, idata):
