@@ -43,6 +43,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/robustness.py
 	$(BIN)/python examples/benchmarks/real_data.py
+	$(BIN)/python examples/benchmarks/robust_glm.py
 
 paper: $(VENV)/extra-examples
 	$(BIN)/python examples/paper/reproduce.py $(if $(BODYFAT),--bodyfat "$(BODYFAT)")

@@ -11,9 +11,12 @@ from pymc_cpp._util.arguments import positive_number, probability
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.linked.sites import first_fit
+from pymc_cpp.core.linked.solver import built_in
+from pymc_cpp.core.validation import linked_scores
 from pymc_cpp.core.validation.left_out import Scores, plain_scores
 from pymc_cpp.core.validation.robust_folds import robust_scores
-from pymc_cpp.readers import Fit, read_fit
+from pymc_cpp.readers import Fit, Reading, read_fit
 
 
 def compare(
@@ -60,12 +63,19 @@ def compare(
     chosen = resolve_divergence(divergence, positive_number(alpha, "alpha"))
     with single_threaded_blas(), progress_bar(progressbar):
         training = None if X is None else read_table(X, "X")
-        form = read_fit(Fit(read_groups(idata)), model, var_name, training).form
-        scores = [*plain_scores(form, chosen), robust_scores(form, chosen)]
+        scores = _scores(read_fit(Fit(read_groups(idata)), model, var_name, training), chosen)
     best = max(scores, key=lambda x: x.log_density.sum())
     table = pd.DataFrame([_line(x, best, level) for x in scores], ["plugin", "cpp", "robust"])
     table.attrs["ci_prob"] = level
     return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _scores(reading: Reading, divergence: Divergence) -> list[Scores]:
+    if reading.linked is None:
+        return [*plain_scores(reading.form, divergence), robust_scores(reading.form, divergence)]
+    with np.errstate(all="ignore"):
+        sites, well = first_fit(reading.linked), built_in(divergence)
+        return [*linked_scores.plain_scores(sites, well), linked_scores.robust_scores(sites, well)]
 
 
 def _line(scores: Scores, best: Scores, level: float) -> dict[str, float]:

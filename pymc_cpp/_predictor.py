@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from pymc_cpp._options import Options, Request
 from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, read_groups, snapshot, with_groups
 from pymc_cpp._results.groups import Labeller
-from pymc_cpp._tables import Table, read_response, read_table
+from pymc_cpp._tables import Table, read_table
 from pymc_cpp._util.arguments import Seed
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.memory import require_memory
@@ -19,7 +20,7 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp._working_model import WorkingModel, working_model
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.prediction.joint import PROCESS_ROWS
-from pymc_cpp.core.prediction.outputs import DEPARTURE, ERROR, OutputPlan
+from pymc_cpp.core.prediction.wanted import DEPARTURE, DOUBT, ERROR, Plan, Wanted
 from pymc_cpp.readers import Fit, read_fit
 
 _SUMMARY_COLUMNS = 8
@@ -133,8 +134,7 @@ class Predictor:
         with single_threaded_blas(), progress_bar(options.progressbar):
             table = reading.conform(table)
             if y_new is not None:
-                y_new = read_response(y_new, "y_new", table, allow_missing=True)
-                y_new = reading.on_model_scale(y_new, table)
+                y_new = reading.responses(y_new, table)
             if table.lazy:
                 from pymc_cpp._results import lazy
 
@@ -150,10 +150,11 @@ class Predictor:
         if not table.lazy:
             advice.warn_if_unconverged(outputs["converged"])
             if y_new is not None:
-                advice.warn_if_other_scale(y_new, outputs, reading.form.response, reading.name)
+                advice.warn_if_other_scale(y_new, outputs, reading.response, reading.name)
             if not options.robust:
                 advice.warn_if_departed(outputs[DEPARTURE])
-        del outputs[DEPARTURE]
+            advice.warn_if_doubtful(outputs.get(DOUBT, np.empty(0)))
+        outputs = {key: x for key, x in outputs.items() if key not in (DEPARTURE, DOUBT)}
         if request.interval == "jackknife+":
             advice.warn_if_unbounded(len(reading.labels), request.ci_prob)
         attrs = options.attrs() | request.attrs() | reading.attrs | self._working.attrs
@@ -187,21 +188,18 @@ class Predictor:
             "array.",
         )
 
-    def _plan(self, request: Request, y_new: Array | None) -> OutputPlan:
-        working = self._working
-        return OutputPlan(
-            estimator=working.estimator,
-            ordinary=working.ordinary,
-            divergence=working.divergence,
+    def _plan(self, request: Request, y_new: Array | None) -> Plan:
+        wanted = Wanted(
             averaged=self._options.approach == "averaged",
             median=self._options.point_estimate == "median",
-            anchors=working.anchors if request.per_draw else None,
+            per_draw=request.per_draw,
             scored=y_new is not None,
             grouped=self._reading.grouped,
             interval=request.interval,
             level=request.ci_prob,
             entropy=request.entropy,
         )
+        return self._working.plan(wanted)
 
 
 class OneCallPredictor(Predictor):

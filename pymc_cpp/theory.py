@@ -22,7 +22,7 @@ from pymc_cpp.core.criterion.objective import Terms, minima_on_grid
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm
 from pymc_cpp.core.gaussian.noise_variance import transform_variance
-from pymc_cpp.core.robust.moved_draws import DrawMover
+from pymc_cpp.core.robust.moved_draws import DrawMover, evidence_of
 from pymc_cpp.core.robust.weights import reweight
 from pymc_cpp.readers import Fit, read_fit
 
@@ -217,7 +217,7 @@ class Objective:
         lines = []
         for shift in index:
             form = replace(self._ordinary, response=self._ordinary.response + shift * chosen)
-            mode = DrawMover(form).mode(form)
+            mode = DrawMover(form.hyper).mode(evidence_of(form))
             robust = reweight(form.with_draws(mode[None]))[0]
             lines.append([*self._solve(form, mode), self._solve(robust, robust.hyper.draws[0])[1]])
         return pd.DataFrame(lines, index, ["plugin", "cpp", "robust"])

@@ -51,8 +51,22 @@ def minimiser(work, draw):
     return brentq(score, plugin - 2, plugin + 2, xtol=1e-12)
 
 
+def check_linked(work, idata, result):
+    """The plug-in against the draws, and CPP against refining every row."""
+    draws = {k: x.values.reshape(work.draws, *x.shape[2:]) for k, x in idata["posterior"].items()}
+    means, found = work.means(draws, work.X_new(ROWS)), pymc_cpp.summary(result)[:ROWS]
+    np.testing.assert_allclose(found.plugin, means.mean(axis=0), rtol=1e-9)
+    options = {"model": work.build(work.train), "tolerance": 0, "progressbar": False}
+    refined = pymc_cpp.summary(pymc_cpp.predict(idata, work.X_new(ROWS), **options))
+    error = np.max(np.abs(found.prediction - refined.prediction) / means.std(axis=0))
+    assert error < 0.1, error
+    return f"{error:.2f} posterior sd"
+
+
 def check(work, idata, result):
     """Assert that a result keeps its promise, and return the error in the promise's unit."""
+    if work.means:
+        return check_linked(work, idata, result)
     found = result["cpp"]["y"].isel(new_row=slice(ROWS)).to_numpy()
     strict = result["cpp"].attrs["tolerance"] != "monte carlo"
     exact = found

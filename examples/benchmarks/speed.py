@@ -19,7 +19,7 @@ import workloads
 import pymc_cpp
 
 NAMES = ["linear", "grouped", "gp", "uneven_noise", "hilbert_gp", "horseshoe", "slopes"]
-NAMES += ["many_groups", "crossed"]
+NAMES += ["many_groups", "crossed", "logistic", "poisson", "logistic_groups", "poisson_groups"]
 
 
 def seconds(*calls, repeats=1):

@@ -17,6 +17,7 @@ class Workload:
     # Each maps one draw and stacked rows to the prior of their responses; see answers.py.
     basis: Callable | None = None
     covariance: Callable | None = None
+    means: Callable | None = None  # all draws, rows -> their expected responses
     draws: int = 1000
 
     def sample(self):
@@ -163,6 +164,51 @@ def many_groups():
 
 def crossed():
     return grouped(8000, levels=(1000, 300), draws=1000)
+
+
+def linked(law, n=1000, m=1000, p=10, groups=0):
+    rng = np.random.default_rng(0)
+    rows = {"X": rng.normal(size=(n + m, p))}
+    eta = 0.5 + rows["X"] @ rng.normal(0, 0.25, p)
+    if groups:
+        rows["g"] = rng.integers(groups, size=n + m)
+        eta += 0.7 * rng.normal(size=groups)[rows["g"]]
+    counts = law is pm.Poisson
+    rows["y"] = rng.poisson(np.exp(eta)) if counts else rng.binomial(1, 1 / (1 + np.exp(-eta)))
+
+    def build(rows):
+        with pm.Model() as model:
+            eta = pm.Normal("a", 0, 2) + pm.Data("X", rows["X"]) @ pm.Normal("b", 0, 1, shape=p)
+            if groups:
+                eta += (pm.HalfNormal("t", 1) * pm.Normal("z", shape=groups))[
+                    pm.Data("g", rows["g"])
+                ]
+            mean = pm.math.exp(eta) if counts else pm.math.invlogit(eta)
+            law("y", mean, observed=rows["y"], shape=mean.shape)
+        return model
+
+    def means(draws, rows):
+        eta = draws["a"][:, None] + draws["b"] @ rows["X"].T
+        eta += (draws["t"][:, None] * draws["z"])[:, rows["g"]] if groups else 0
+        return np.exp(eta) if counts else 1 / (1 + np.exp(-eta))
+
+    return Workload(build, *_split(rows, n), means=means, draws=4000)
+
+
+def logistic():
+    return linked(pm.Bernoulli)
+
+
+def poisson():
+    return linked(pm.Poisson)
+
+
+def logistic_groups():
+    return linked(pm.Bernoulli, groups=100)
+
+
+def poisson_groups():
+    return linked(pm.Poisson, groups=100)
 
 
 def slopes(n=2000, m=1000, groups=100):

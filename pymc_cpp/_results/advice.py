@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
+from pymc_cpp.core.linked.weights import Weighting
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
 from pymc_cpp.core.robust.conformity import Conformity, Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
@@ -14,6 +15,14 @@ _NAMED_ROWS = 5
 _FAR_SD = 8.0
 # On clean data a departure of d raises the error of the mean by a factor of sqrt(1 + d**2).
 _TYPICAL_DEPARTURE, _FAR_DEPARTURE = 0.5, 1.5
+_NARROW = 1.2  # the variance of the responses, over that of their likelihood
+# The change of the log information over one posterior sd that is too much for an approximation.
+_DOUBTFUL, _DOUBTFUL_SHARE = 0.8, 0.5
+_UNTRUSTED = (
+    "The posterior of the linear predictor is too far from Normal for the approximation to CPP to "
+    "be trusted{}. The usual causes are separation, and very few rows or events for each group. "
+    "The plugin column is exact. Tighter priors, or fewer coefficients, mend it."
+)
 
 
 def warn_of_outliers(labels: Any, found: Screening) -> None:
@@ -43,7 +52,7 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
         )
 
 
-def warn_of_limits(found: Conformity) -> None:
+def warn_of_limits(found: Conformity | Weighting) -> None:
     """Say where robust mode cannot be relied on."""
     if not found.has_majority:
         warn(
@@ -57,6 +66,33 @@ def warn_of_limits(found: Conformity) -> None:
             "robust=True corrects only approximately. For exact results, refit without the rows "
             "flagged in cpp_diagnostics."
         )
+
+
+def warn_if_too_narrow(likelihood: str, factor: float, *, robust: bool) -> None:
+    """Warn of overdispersion."""
+    if factor > _NARROW:
+        warn(
+            f"The {likelihood} family is too narrow for these data: they are overdispersed, with "
+            f"about {factor:.3g} times its variance. "
+            + (
+                "The predictive has been widened to match. "
+                if robust
+                else "So sd and the intervals are too small; robust=True widens them. "
+            )
+            + "Better, refit with a family that has a dispersion, such as NegativeBinomial."
+        )
+
+
+def warn_if_unsettled(doubt: Array, weights: Array) -> None:
+    """Warn if many training rows' predictors are far from Normal."""
+    if np.average(doubt > _DOUBTFUL, weights=weights) > _DOUBTFUL_SHARE:
+        warn(_UNTRUSTED.format(""))
+
+
+def warn_if_doubtful(doubt: Array) -> None:
+    """Warn of new rows that rest on such training rows."""
+    if count := np.sum(doubt > _DOUBTFUL):
+        warn(_UNTRUSTED.format(f" for {count} of {len(doubt)} new row(s)"))
 
 
 def warn_if_flat(curve: AlphaCurve) -> None:

@@ -15,7 +15,7 @@ from pymc_cpp._tables import Table, is_lazy
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.gaussian.form import Rows
-from pymc_cpp.core.prediction.outputs import OutputPlan
+from pymc_cpp.core.prediction.wanted import Plan
 
 # Input chunks are split further where their per-draw outputs would be larger than this.
 _CHUNK_BYTES = 2**27
@@ -24,7 +24,7 @@ _CHUNK_BYTES = 2**27
 class _Task:
     """Predicts one chunk. An opaque object, so that Dask does not search the model for tasks."""
 
-    def __init__(self, plan: OutputPlan, encode: Callable[[Table], Rows], table: Table) -> None:
+    def __init__(self, plan: Plan, encode: Callable[[Table], Rows], table: Table) -> None:
         self._plan, self._encode = plan, encode
         self._table = _filled(table, [None] * len(table.blocks), table.index[:0])
 
@@ -49,7 +49,7 @@ def first_row(table: Table) -> Table:
 
 
 def lazy_outputs(
-    plan: OutputPlan, encode: Callable[[Table], Rows], table: Table, responses: Array | None
+    plan: Plan, encode: Callable[[Table], Rows], table: Table, responses: Array | None
 ) -> dict[str, Any]:
     """Return what ``plan.run`` would, as Dask arrays."""
     layout = plan.layout()

@@ -1,6 +1,6 @@
 """Predictors as users pass them: arrays, DataFrames, xarray objects and dicts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from decimal import Decimal
 from numbers import Real
@@ -100,7 +100,9 @@ def _read_table(data: Any, argument: str) -> Table:
     return Table(argument, blocks, index, keyed, labelled=bool(indexes))
 
 
-def read_response(data: Any, argument: str, rows: Table, *, allow_missing: bool = False) -> Array:
+def read_response(
+    data: Any, argument: str, rows: Table, read: Callable[[Column], Array] = Column.numbers
+) -> Array:
     """Return one response for each row of a table, of shape (rows,), matched by label."""
     table = read_table(data, argument)
     columns = table.columns()
@@ -112,7 +114,7 @@ def read_response(data: Any, argument: str, rows: Table, *, allow_missing: bool 
     column = columns[0]
     if table.lazy:
         column = Column(column.label, 0, np.asarray(column.values), table)
-    values = column.numbers(allow_missing=allow_missing)
+    values = read(column)
     if not (table.labelled and rows.labelled) or table.index.equals(rows.index):
         return values
     if table.index.is_unique and (order := table.index.get_indexer(rows.index)).min() >= 0:

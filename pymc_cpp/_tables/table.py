@@ -50,7 +50,7 @@ class Column:
         """Whether the first cell is a date."""
         return cells.is_date(self.values[0])
 
-    def numbers(self, *, allow_missing: bool = False) -> Array:
+    def numbers(self, *, allow_missing: bool = False, allow_infinite: bool = False) -> Array:
         """Return the column as finite floats of shape (rows,), or raise an error at a cell."""
         values = self.values
         if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
@@ -69,7 +69,8 @@ class Column:
                     mend = cells.number_mend(cell) + self.table.misread()
                     raise self.error(row, f"{cell!r}, not a number,", mend)
                 numbers[row] = number
-        bad = np.flatnonzero(np.isinf(numbers) if allow_missing else ~np.isfinite(numbers))
+        allowed = (np.isnan(numbers) & allow_missing) | (np.isinf(numbers) & allow_infinite)
+        bad = np.flatnonzero(~(np.isfinite(numbers) | allowed))
         if bad.size and np.isnan(numbers[bad[0]]):
             raise self._gap(bad[0])
         if bad.size:

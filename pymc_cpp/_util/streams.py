@@ -11,13 +11,20 @@ RUN = 16
 
 
 class Stream(IntEnum):
-    """What the keys count: new rows, shared coefficients, group effects, or new rows again."""
+    """What the keys count: new rows, shared coefficients, group effects, or new rows twice more."""
 
     NOISE = 0
     SCALE = 1
     COEFFICIENTS = 2
     GROUPS = 3
     PROCESS = 4
+    RESPONSES = 5
+
+
+def generator(entropy: int, stream: Stream, key: int) -> np.random.Generator:
+    """Return the generator of one key, for draws that use up a varying amount of it."""
+    seed = np.random.SeedSequence(entropy, spawn_key=(int(stream), int(key)))
+    return np.random.Generator(np.random.SFC64(seed))
 
 
 def _draw(method: str, entropy: int, stream: Stream, keys: Array, size: int) -> Array:
@@ -25,8 +32,7 @@ def _draw(method: str, entropy: int, stream: Stream, keys: Array, size: int) -> 
     out = np.empty((len(keys), size), np.float32)
     runs, starts = np.unique(keys // RUN, return_index=True)
     for run, start, stop in zip(runs, starts, [*starts[1:], len(keys)], strict=False):
-        seed = np.random.SeedSequence(entropy, spawn_key=(int(stream), int(run)))
-        draw = getattr(np.random.Generator(np.random.SFC64(seed)), method)
+        draw = getattr(generator(entropy, stream, run), method)
         within = keys[start:stop] % RUN
         if within[-1] + 1 == len(within):
             draw(dtype=np.float32, out=out[start:stop])

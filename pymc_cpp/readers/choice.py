@@ -36,8 +36,8 @@ def read_fit(fit: Fit, model: Any, var_name: str | None, training: Table | None)
     if training is not None:
         names = [*(training.labels() or ()), *reading.names]
         reading = replace(reading, width=len(training.columns()), names=names)
-    form = replace(reading.form, new_rows=partial(_explain_twice, reading.form.new_rows))
-    return replace(reading, form=form, encode=partial(_explain, reading.encode))
+    reading = reading.with_new_rows(partial(_explain_twice, reading.form.new_rows))
+    return replace(reading, encode=partial(_explain, reading.encode))
 
 
 def _run_reader(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:

@@ -113,8 +113,8 @@ def choose_observed(names: Sequence[str], var_name: str | None) -> str:
     """Return the observed variable to predict."""
     if not names:
         raise ValueError(
-            "There is no observed variable to predict. CPP needs a Normal, Student-t or "
-            "gp.Marginal likelihood with observed=, and a fit that keeps its observed_data. A "
+            "There is no observed variable to predict. CPP needs a "
+            "likelihood with observed=, and a fit that keeps its observed_data. A "
             "likelihood in a pm.Potential, such as that of gp.MarginalApprox, cannot be read; "
             "gp.HSGP is a fast approximation that can."
         )

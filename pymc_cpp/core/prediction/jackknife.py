@@ -8,6 +8,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.criterion.minimiser import blocks
 from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.gaussian.form import Rows, count_rows
+from pymc_cpp.core.linked.sites import Sites
 
 _DRAWS = 8
 
@@ -41,6 +42,31 @@ def jackknife_plus(estimator: Estimator, rows: Rows, level: float) -> tuple[Arra
             share * (forecast.mean[block, None] - forecast.influence(block) * residual)
             for share, (residual, forecast) in parts
         )
-        bounds[0][block] = np.partition(left_out - margin, n - rank, axis=1)[:, n - rank]
-        bounds[1][block] = np.partition(left_out + margin, rank - 1, axis=1)[:, rank - 1]
+        bounds[0][block], bounds[1][block] = _order_statistics(np.asarray(left_out), margin, rank)
     return bounds
+
+
+def _order_statistics(left_out: Array, margin: Array, rank: int) -> tuple[Array, Array]:
+    low = len(margin) - rank
+    return (
+        np.partition(left_out - margin, low, axis=1)[:, low],
+        np.partition(left_out + margin, rank - 1, axis=1)[:, rank - 1],
+    )
+
+
+def linked_jackknife_plus(sites: Sites, rows: Rows, level: float) -> tuple[Array, Array]:
+    """The same for a linked form, at its central draw, and cut to what a response can be."""
+    form, m, n = sites.form, count_rows(rows), len(sites.weights)
+    forecast = sites.posterior.forecast(form.latent.new_rows(rows)(sites.hyper))
+    link, rank = form.new_link(rows)(sites.hyper[None]), jackknife_rank(n, level)
+    lower, upper = np.full(m, -np.inf), np.full(m, np.inf)
+    margin = np.abs(form.response - sites.link(sites.cavity[0][:, None]).mean()[:, 0])
+    for block in blocks(m * (rank <= n), n):
+        moves = forecast.influence(block) * sites.posterior.loo.residual
+        left_out = link.rows(block)(forecast.mean[block, None] - moves).mean()
+        lower[block], upper[block] = _order_statistics(left_out, margin, rank)
+    law = link(forecast.mean[:, None])
+    if law.discrete:
+        lower, upper = np.minimum(np.ceil(lower), np.floor(upper)), np.floor(upper)
+    low, high = map(np.ravel, law.bounds())
+    return np.clip(lower, low, high), np.clip(upper, low, high)

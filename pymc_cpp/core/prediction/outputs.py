@@ -10,6 +10,7 @@ from pymc_cpp._util.streams import RUN
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.draws.anchors import Anchors
 from pymc_cpp.core.draws.averaged import minimise_averaged
 from pymc_cpp.core.draws.drawwise import MEAN, MINIMISER, NOISE, VARIANCE, solve_drawwise
 from pymc_cpp.core.draws.estimator import Estimator
@@ -18,22 +19,24 @@ from pymc_cpp.core.draws.survey import Table
 from pymc_cpp.core.families import Moments
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 from pymc_cpp.core.prediction.jackknife import jackknife_plus
-from pymc_cpp.core.prediction.joint import PROCESS_ROWS, Anchors, fill_latent
+from pymc_cpp.core.prediction.joint import PROCESS_ROWS, fill_latent
+from pymc_cpp.core.prediction.wanted import (
+    CHUNK_VALUES,
+    DEPARTURE,
+    ERROR,
+    Layout,
+    Wanted,
+    allocate,
+    cache_blocks,
+)
 
-PER_DRAW = ("cpp", "cpp_predictive")
-# These two are for the attrs and the warnings.
-ERROR, DEPARTURE = "solver_error", "departure"
-_FLAGS = ("converged", UNSEEN)
-# A chunk of new rows holds at most this many values, or pairs with training rows, at once.
-_CHUNK_VALUES = 2**22
-_CHUNK_PAIRS = 10**8
+_CHUNK_PAIRS = 10**8  # of new rows with training rows, at once
 _LEAST_LATENT = 1e-3  # as a share of the variance; a smaller departure matters to nobody
-_BLOCK_VALUES = 2**17  # within it, a block stays in the CPU's cache
 
 
 @dataclass(frozen=True)
 class OutputPlan:
-    """All that is needed to predict any new rows.
+    """The `Plan` of a Gaussian form.
 
     Attributes
     ----------
@@ -41,81 +44,43 @@ class OutputPlan:
         For the model that CPP runs on.
     ordinary : Estimator
         For the user's own posterior; the same object unless weights or draws were changed.
-    anchors : Anchors or None
-        For the predictive draws; None if the outputs for each draw are not wanted.
-    entropy : int
-        The seed of the predictive draws.
+    anchors : Anchors
+        For the predictive draws.
     """
 
     estimator: Estimator
     ordinary: Estimator
     divergence: Divergence
-    averaged: bool
-    median: bool
-    anchors: Anchors | None
-    scored: bool
-    grouped: bool
-    interval: str | None
-    level: float
-    entropy: int
+    anchors: Anchors
+    wanted: Wanted
 
-    @property
-    def per_draw(self) -> bool:
-        """Whether the outputs for each draw are wanted."""
-        return self.anchors is not None
+    def layout(self) -> Layout:
+        """Describe the outputs."""
+        surveyed = self.estimator.survey is not None
+        return self.wanted.layout(len(self.estimator.nodes.inverse), [ERROR] * surveyed)
 
-    def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
-        """Return each output's shape for one row, and its type."""
-        names = ["prediction", "plugin", "sd", "converged", "plugin_sd", DEPARTURE]
-        names += ["lower", "upper"] * (self.interval is not None)
-        names += ["log_density", "plugin_log_density"] * self.scored
-        names += [ERROR] * (self.estimator.survey is not None)
-        names += [UNSEEN] * self.grouped
-        names += PER_DRAW[self.averaged :] * self.per_draw
-        draws = (len(self.estimator.nodes.inverse),)
-        return {
-            name: (draws if name in PER_DRAW else (), bool if name in _FLAGS else float)
-            for name in names
-        }
+    def _fill_latent(self, rows: Rows, first_row: int, out: Array) -> None:
+        estimator, points = self.estimator, self.anchors.points
+        found = list(estimator.sweep(points, rows, lambda _, forecast: forecast.loadings()))
+        among = estimator.form.kernel_among(rows) if estimator.form.kernel_among else None
+        kernel = (lambda j: among(estimator.nodes.points[points[j]])) if among else None
+        fill_latent(found, kernel, self.anchors.ends, self.wanted.entropy, first_row, out)
 
-    def run(
-        self,
-        rows: Rows,
-        responses: Array | None,
-        first_row: int = 0,
-    ) -> dict[str, Array]:
-        """Predict some new rows.
-
-        Parameters
-        ----------
-        rows : Rows
-        responses : ndarray of shape (m,), optional
-            To be scored.
-        first_row : int
-            The position of these rows among all, which fixes their random numbers.
-
-        Returns
-        -------
-        dict of ndarray
-            As in `layout`, with the new rows along the first axis.
-        """
+    def run(self, rows: Rows, responses: Array | None, first_row: int = 0) -> dict[str, Array]:
+        """Predict some new rows."""
         m, nodes = count_rows(rows), self.estimator.nodes
-        out: dict[str, Array] = {
-            name: np.empty((m, *shape), kind) for name, (shape, kind) in self.layout().items()
-        }
+        out = allocate(self.layout(), m)
         form, some = self.estimator.form, self.estimator.some_posterior()
         held = max(len(nodes.inverse), some.values_per_row)
         # Where only near rows are paired, the number of training rows adds no work.
         paired = _CHUNK_PAIRS // (1 if some.pairs_near_rows else len(form.response))
-        size = max(1, min(_CHUNK_VALUES // held, paired) // RUN) * RUN
-        if self.anchors is not None:
+        size = max(1, min(CHUNK_VALUES // held, paired) // RUN) * RUN
+        if self.wanted.per_draw:
             span = PROCESS_ROWS if form.kernel_among else size
             for start in range(0, m, span):
                 some_rows = take_rows(rows, slice(start, start + span))
                 latent = out["cpp_predictive"][start : start + span]
-                fill_latent(
-                    self.estimator, self.anchors, some_rows, self.entropy, first_row + start, latent
-                )
+                self._fill_latent(some_rows, first_row + start, latent)
         for start in range(0, m, size):
             chunk = slice(start, min(start + size, m))
             progress.begin_chunk(chunk.start, chunk.stop, m)
@@ -136,7 +101,7 @@ class OutputPlan:
         ordinary = field if same else solve_drawwise(self.ordinary, rows, None).field
         family, own_family = self.estimator.form.family, self.ordinary.form.family
         variance = family.variance(field.mean(VARIANCE), field.mean(NOISE))
-        if self.averaged:
+        if self.wanted.averaged:
             found = minimise_averaged(self.estimator, rows, self.divergence, each)
             out["prediction"][:], out["converged"][:] = found
         else:
@@ -150,40 +115,43 @@ class OutputPlan:
         out[DEPARTURE][:] = np.abs(out["prediction"] - out["plugin"]) / np.sqrt(latent)
         if each.error is not None:
             out[ERROR][:] = each.error
-        if self.grouped:
+        if self.wanted.grouped:
             out[UNSEEN][:] = rows[UNSEEN]
-        if self.interval == "jackknife+":
-            out["lower"][:], out["upper"][:] = jackknife_plus(self.estimator, rows, self.level)
+        if self.wanted.interval == "jackknife+":
+            out["lower"][:], out["upper"][:] = jackknife_plus(
+                self.estimator, rows, self.wanted.level
+            )
 
         def finish(block: slice) -> None:
-            if self.averaged:
+            if self.wanted.averaged:
                 shape = block.stop - block.start, total
                 centre = np.broadcast_to(out["prediction"][block, None], shape)
             else:
-                centre = field.draws(MINIMISER, block, out["cpp"][block] if self.per_draw else None)
-                if self.median:
+                centre = field.draws(
+                    MINIMISER, block, out["cpp"][block] if self.wanted.per_draw else None
+                )
+                if self.wanted.median:
                     out["prediction"][block] = np.median(centre, axis=1)
             moments = _moments(centre, field, block)
-            if self.anchors is not None:
+            if self.wanted.per_draw:
                 drawn = np.take(out["cpp_predictive"][block], self.anchors.position, axis=1)
-                family.sample(moments, self.entropy, first_row + block.start, drawn)
+                family.sample(moments, self.wanted.entropy, first_row + block.start, drawn)
                 out["cpp_predictive"][block] = drawn
-            if self.interval == "predictive":
-                out["lower"][block] = family.quantile(moments, (1 - self.level) / 2)
-                out["upper"][block] = family.quantile(moments, (1 + self.level) / 2)
+            if self.wanted.interval == "predictive":
+                out["lower"][block] = family.quantile(moments, (1 - self.wanted.level) / 2)
+                out["upper"][block] = family.quantile(moments, (1 + self.wanted.level) / 2)
             if responses is not None:
                 own = _moments(ordinary.draws(MEAN, block), ordinary, block)
                 out["log_density"][block] = family.log_density(moments, responses[block])
                 out["plugin_log_density"][block] = own_family.log_density(own, responses[block])
 
-        if self.per_draw or self.median or self.scored or self.interval == "predictive":
-            m = count_rows(rows)
-            size = max(1, _BLOCK_VALUES // total // RUN) * RUN
-            list(
-                thread_map(
-                    finish, [slice(i, min(i + size, m)) for i in range(0, m, size)], heavy=True
-                )
-            )
+        if (
+            self.wanted.per_draw
+            or self.wanted.median
+            or self.wanted.scored
+            or self.wanted.interval == "predictive"
+        ):
+            list(thread_map(finish, cache_blocks(count_rows(rows), total), heavy=True))
 
 
 def _moments(centre: Array, field: Field | Table, block: slice) -> Moments:

@@ -15,7 +15,7 @@ from pymc_cpp.core.robust.judging import find_starts, fit_from_all_starts, is_no
 from pymc_cpp.core.robust.noise_law import CLEAN
 from pymc_cpp.core.robust.starts import robust_sd
 
-_MAJORITY = 0.55
+MAJORITY = 0.55
 _FAMILY_ERROR = 0.01  # the chance that any of the clean rows is called an outlier
 # In nats. Clean data give robust mode a larger total gain about once in a hundred times.
 _DECISIVE_GAIN = 7.0
@@ -73,7 +73,7 @@ class Conformity:
     @property
     def has_majority(self) -> bool:
         """Whether clearly more than half the rows conform."""
-        return bool(np.mean(~self.outlier) >= _MAJORITY)
+        return bool(np.mean(~self.outlier) >= MAJORITY)
 
 
 def judge(
@@ -143,14 +143,19 @@ def screen(form: GaussianForm) -> Screening:
     )
     if gains.sum() < _DECISIVE_GAIN and np.abs(z).max() < _extreme(n):
         return Screening(none, found.ambiguous, z)
-    gains = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN)
     ours = np.mean(best.rows.value[clean] ** 2) + best.rows.least_sd**2
-    useful = gains.mean() > max(_USEFUL_GAIN, _SURE_GAIN * gains.std() / np.sqrt(n))
-    useful &= found.outlier.any() and np.mean(plain.residual**2) > _USEFUL_INFLATION * ours
+    useful = found.outlier.any() and np.mean(plain.residual**2) > _USEFUL_INFLATION * ours
     ratio = np.sqrt(ours / (np.mean(plain.residual[clean] ** 2) + best.rows.least_sd**2))
     return Screening(
-        found.outlier, found.ambiguous, found.standardised, useful * gains.mean(), ratio
+        found.outlier, found.ambiguous, found.standardised, useful * useful_gain(gains), ratio
     )
+
+
+def useful_gain(gains: Array, least_sure: float = _SURE_GAIN) -> float:
+    """Return the mean of the rows' gains in log density, or 0 if it is slight or unsure."""
+    gains = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN)
+    least = max(_USEFUL_GAIN, least_sure * gains.std() / np.sqrt(len(gains)))
+    return float(gains.mean() * (gains.mean() > least))
 
 
 def _extreme(n: int) -> float:

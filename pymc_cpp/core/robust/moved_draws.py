@@ -11,7 +11,7 @@ from scipy.special import expit, ndtri
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.gaussian.conditioning import condition
-from pymc_cpp.core.gaussian.form import GaussianForm
+from pymc_cpp.core.gaussian.form import GaussianForm, Hyperparameters
 
 _MAX_PARAMETERS = 12  # the curvature costs their number squared, in conditionings
 _MAX_SD = 1.5  # on the unbounded scale; a flatter direction is not Normal anyway
@@ -19,12 +19,32 @@ _WIDTHS, _GRADIENT = (0.003, 0.3), 0.05  # bounds on the search's units, and whe
 _FAR_SHIFT = 0.7  # on the unbounded scale: a factor of two
 _STEP = 0.05  # of the finite differences for the curvature
 
+Evidence = Callable[[Array], float]
+"""Maps hyperparameters, of shape (D,), to the log marginal likelihood up to a constant."""
+
+
+def evidence_of(form: GaussianForm, least_noise: float = 0.0) -> Evidence:
+    """Return that of a weighted form, whose noise variance is kept above about `least_noise`."""
+
+    def evidence(values: Array) -> float:
+        training, weights = form.training(values), form.row_weights()
+        floor = 0.5 * least_noise * np.sum(weights / training.noise)
+        return condition(training, form.response, weights).log_evidence - floor
+
+    return evidence
+
 
 class DrawMover:
     """Finds the posterior mode and curvature of the hyperparameters, on an unbounded scale.
 
     Small variables are estimated element by element. A large positive one, such as the local
     scales of a horseshoe, gets one common factor. Any other keeps its draws.
+
+    Parameters
+    ----------
+    hyper : Hyperparameters
+    fixed : ndarray of bool, shape (D,), optional
+        Those to leave alone.
 
     Attributes
     ----------
@@ -34,9 +54,8 @@ class DrawMover:
         The variables that are not.
     """
 
-    def __init__(self, form: GaussianForm, least_noise: float = 0.0) -> None:
-        self._form, self._least_noise = form, least_noise
-        hyper = form.hyper
+    def __init__(self, hyper: Hyperparameters, fixed: Array | None = None) -> None:
+        self._log_prior = hyper.log_prior
         self._low, self._high = hyper.bounds.T
         self._below, self._above = np.isfinite(self._low), np.isfinite(self._high)
         self._draws, self._origin = self._unbounded(hyper.draws), self._unbounded(hyper.centre())
@@ -48,6 +67,8 @@ class DrawMover:
         self.unresolved: list[str] = []
         for name, size in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
             own = names == name
+            if fixed is not None and fixed[own].all():
+                continue
             if not np.isnan(self._low[own]).any() and len(single) + size <= _MAX_PARAMETERS:
                 single += list(np.flatnonzero(own))
                 continue
@@ -76,8 +97,8 @@ class DrawMover:
             options = [low + (high - low) * expit(free), low + np.exp(free), high - np.exp(-free)]
         return np.select([below & above, below, above], options, free)
 
-    def _cost(self, shift: Array, form: GaussianForm | None) -> float:
-        """Return minus the log posterior, or with no form minus the log prior."""
+    def _cost(self, shift: Array, evidence: Evidence | None) -> float:
+        """Return minus the log posterior, or with no evidence minus the log prior."""
         free = self._origin + shift @ self._directions
         values = self._bounded(free)
         one_sided = np.where(self._below, free, -free)
@@ -86,58 +107,56 @@ class DrawMover:
         total = log_jacobian[self._below | self._above].sum()
         try:
             with np.errstate(all="ignore"):
-                total += self._form.hyper.log_prior(values)
-                if form is not None:
-                    training, weights = form.training(values), form.row_weights()
-                    total += condition(training, form.response, weights).log_evidence
-                    total -= 0.5 * self._least_noise * np.sum(weights / training.noise)
+                total += self._log_prior(values) + (evidence(values) if evidence else 0.0)
         except ValueError:  # a covariance is singular out here
             return np.inf
         return -float(total) if np.isfinite(total) else np.inf
 
-    def _descend(self, start: Array, form: GaussianForm | None) -> tuple[float, Array]:
-        first = self._cost(start, form)
+    def _descend(self, start: Array, evidence: Evidence | None) -> tuple[float, Array]:
+        first = self._cost(start, evidence)
         if not np.isfinite(first):
             return np.inf, start
 
         def cost(steps: Array) -> float:
             # asinh tames the walls of a ruined posterior, which would derail the line search.
-            rise = self._cost(start + self._widths * steps, form) - first if steps.any() else 0.0
+            rise = (
+                self._cost(start + self._widths * steps, evidence) - first if steps.any() else 0.0
+            )
             return rise if rise < 0 else float(np.arcsinh(min(rise, 1e300)))
 
         options = {"eps": 1e-4, "ftol": 1e-12, "gtol": _GRADIENT, "maxiter": 100}
         found = minimize(cost, 0 * start, method="L-BFGS-B", options=options)
         return first + found.fun, start + self._widths * found.x
 
-    def mode(self, form: GaussianForm) -> Array:
-        """Find the mode for a reweighted form, and return it with shape (D,)."""
+    def mode(self, evidence: Evidence) -> Array:
+        """Find the posterior mode, and return it with shape (D,)."""
         if self._shift.size:
             first = not self._shift.any()
-            value, self._shift = self._descend(self._shift, form)
+            value, self._shift = self._descend(self._shift, evidence)
             # Draws that were far off may sit in a bad basin, so start from the prior too.
             if first and len(self._shift) > 1 and np.abs(self._shift).max() > _FAR_SHIFT:
                 prior = np.clip(self._descend(0 * self._shift, None)[1], -30, 30)
-                if (other := self._descend(prior, form))[0] < value:
+                if (other := self._descend(prior, evidence))[0] < value:
                     self._shift = other[1]
         return self._bounded(self._origin + self._shift @ self._directions)
 
-    def _curvature(self, form: GaussianForm) -> Array:
+    def _curvature(self, evidence: Evidence) -> Array:
         padding = np.zeros(len(self._shift) - len(self.columns))
         return _hessian(
-            lambda x: self._cost(self._shift + np.r_[x, padding], form), len(self.columns)
+            lambda x: self._cost(self._shift + np.r_[x, padding], evidence), len(self.columns)
         )
 
-    def log_evidence(self, form: GaussianForm) -> float:
+    def log_evidence(self, evidence: Evidence) -> float:
         """Integrate the posterior around the last mode found, up to a constant, as Laplace did."""
-        spreads = np.linalg.eigvalsh(self._curvature(form)).clip(_MAX_SD**-2)
-        return float(-self._cost(self._shift, form) - 0.5 * np.log(spreads).sum())
+        spreads = np.linalg.eigvalsh(self._curvature(evidence)).clip(_MAX_SD**-2)
+        return float(-self._cost(self._shift, evidence) - 0.5 * np.log(spreads).sum())
 
-    def draws(self, form: GaussianForm) -> Array:
+    def draws(self, evidence: Evidence) -> Array:
         """Map the draws, rank for rank, to the Normal approximation at the last mode found."""
         free = self._draws + self._shift @ self._directions
         k, total = len(self.columns), len(free)
         if k:
-            curvature = self._curvature(form)
+            curvature = self._curvature(evidence)
             ranks = np.argsort(np.argsort(self._draws[:, self.columns], 0, kind="stable"), 0)
             scores = ndtri((ranks + 0.5) / total)
             if total > 10 * k > 10:

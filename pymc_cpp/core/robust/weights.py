@@ -14,7 +14,7 @@ from pymc_cpp.core.gaussian.noise_variance import noise_columns
 from pymc_cpp.core.robust.conformity import Conformity, judge
 from pymc_cpp.core.robust.fitting import Verdict
 from pymc_cpp.core.robust.judging import least_noise
-from pymc_cpp.core.robust.moved_draws import DrawMover
+from pymc_cpp.core.robust.moved_draws import DrawMover, evidence_of
 from pymc_cpp.core.robust.noise_law import CLEAN, PRIOR_COUNTS, SHIFTED
 
 ANCHORED_LEVERAGE = 0.25
@@ -113,8 +113,9 @@ def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
     )
     spoiled = pull > _NEGLIGIBLE or (masked | found.ambiguous).any() or form.precisions is not None
     if len(hyper) and (spoiled or _changes_the_noise(weighted, found, hyper)):
-        mover = DrawMover(form, least_noise(found.fitter.training, response))
-        mode = mover.mode(replace(weighted, robust_weights=weighted.row_weights() * ~masked))
+        mover, floor = DrawMover(form.hyper), least_noise(found.fitter.training, response)
+        unmasked = replace(weighted, robust_weights=weighted.row_weights() * ~masked)
+        mode = mover.mode(evidence_of(unmasked, floor))
         for _ in range(_ROUNDS * spoiled):
             training = form.training(mode)
             if len(mode) == 1 and _only_noise_differs(found.fitter.training, training):
@@ -129,14 +130,14 @@ def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
                 ),
             )
             weighted = _weighted(form, found, mode)
-            mode = mover.mode(weighted)
+            mode = mover.mode(evidence_of(weighted, floor))
             if np.sum(found.outlier != earlier.outlier) < 0.5 + 0.002 * len(response):
                 break
         far = mover.columns[mover.movement()[mover.columns] > _FAR]
         far = np.setdiff1d(far, noise_columns(form, far))
         distorted = sorted({*mover.unresolved, *(form.hyper.names[column] for column in far)})
         found = replace(found, distorted=distorted if found.outlier.any() else [], moved=True)
-        weighted = weighted.with_draws(mover.draws(weighted))
+        weighted = weighted.with_draws(mover.draws(evidence_of(weighted, floor)))
     return replace(weighted, anchored=central_loo(weighted).leverage > ANCHORED_LEVERAGE), found
 
 

@@ -34,6 +34,12 @@ class AlphaCurve:
     score: Array
     error: Array
 
+    @classmethod
+    def of(cls, table: Array) -> "AlphaCurve":
+        """Summarise the log densities of some rows, of shape (7, rows)."""
+        gaps = table - table[np.argmax(table.mean(axis=1))]
+        return cls(table.mean(axis=1), gaps.std(axis=1) / np.sqrt(max(table.shape[1] - 1, 1)))
+
     @property
     def flat(self) -> bool:
         """Whether no alpha is worse than the best by two standard errors and by a useful amount."""
@@ -66,6 +72,4 @@ def cross_validate(form: GaussianForm) -> AlphaCurve:
                 for centre in centres
             ]
         )
-    table = np.hstack(scores)
-    gaps = table - table[np.argmax(table.mean(axis=1))]
-    return AlphaCurve(table.mean(axis=1), gaps.std(axis=1) / np.sqrt(max(len(scored) - 1, 1)))
+    return AlphaCurve.of(np.hstack(scores))

@@ -13,7 +13,7 @@ from pymc_cpp.core.families import Moments
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Loadings
-from pymc_cpp.core.robust.moved_draws import DrawMover
+from pymc_cpp.core.robust.moved_draws import DrawMover, evidence_of
 
 # As many draws are used as have posteriors of this size in all, within bounds.
 _DRAW_BYTES, _FEWEST_DRAWS, _MOST_DRAWS = 2e8, 16, 256
@@ -120,7 +120,7 @@ def _refitted(form: GaussianForm, rows: list[int]) -> list[tuple[float, float]]:
     """Return some rows' residuals and log densities, as ratios of the evidence with and without."""
 
     def fit(weights: Array) -> tuple[Array, float]:
-        mover, weighted = DrawMover(form), replace(form, robust_weights=weights)
+        mover, weighted = DrawMover(form.hyper), evidence_of(replace(form, robust_weights=weights))
         loo = condition(form.training(mover.mode(weighted)), form.response, weights).loo
         return loo.residual, mover.log_evidence(weighted)
 

@@ -7,6 +7,7 @@ written again here, on Bambi's own variables; the check against its log density 
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,21 +19,31 @@ from bambi.backend.utils import get_linkinv
 from pymc_cpp._tables import Table, read_table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.gaussian.form import UNSEEN, NewRows, Rows
-from pymc_cpp.readers.bambi.components import Component, read_component
 from pymc_cpp.readers.bambi.draws import readings_of_draws
-from pymc_cpp.readers.bambi.expressions import Applied
 from pymc_cpp.readers.bambi.frames import FrameReader
+from pymc_cpp.readers.bambi.response import (
+    TRIALS,
+    outcome_reader,
+    response_term,
+    response_transform,
+    trials_term,
+)
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
-from pymc_cpp.readers.bambi.unseen import with_fresh_effects
+from pymc_cpp.readers.bambi.unseen import fresh_draws, with_fresh_effects
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.probes import probe_batches
 from pymc_cpp.readers.pymc.form.row_model import RowModel
-from pymc_cpp.readers.pymc.model.distributions import find_observed, read_likelihood
+from pymc_cpp.readers.pymc.linked.search import Rewriting, read_linked
+from pymc_cpp.readers.pymc.model.distributions import (
+    Likelihood,
+    find_observed,
+    law_of,
+    read_likelihood,
+)
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.provenance.proof import prove
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
 from pymc_cpp.readers.reading import Reading
-from pymc_cpp.readers.response import ResponseTransform
 
 _ROLES = {"mu": "mean", "sigma": "scale"}
 
@@ -111,6 +122,28 @@ class _NewRows:
 
         return at if unseen else as_seen
 
+    def drawn(
+        self, as_seen: Callable[[Rows], Array], scales: dict[str, Array], rows: Rows
+    ) -> Array:
+        """Add fresh effects to the drawn predictors, given each term's drawn `scales`."""
+        unseen = [key for key in self.effects if rows[f"{key} fresh"].any()]
+        if not unseen:
+            return as_seen(rows)
+        without = {
+            f"{x} columns": rows[f"{x} columns"] * (rows[f"{x} fresh"] == 0)[:, None]
+            for x in unseen
+        }
+        hyper = self.row_model.hyper.hyperparameters.draws[0]
+        ours, true = self.row_model.new_rows(rows | without)(hyper), self.describe(rows)(hyper)
+        if not np.allclose(ours.offset, true.offset) or abs(ours.design - true.design).max() > 1e-9:
+            raise ValueError(
+                "X_new has unseen groups, and the prior of their effects does not have mean 0. "
+                "Drop those rows, or move that mean into a common term."
+            )
+        return as_seen(rows | without) + sum(
+            fresh_draws(rows[f"{x} columns"], rows[f"{x} fresh"], scales[x]) for x in unseen
+        )
+
     def check(self, data: pd.DataFrame) -> None:
         """Send training rows down the path of X_new, and compare what arrives."""
         training = self.row_model.inputs.training
@@ -125,32 +158,30 @@ class _NewRows:
                 )
 
 
-@dataclass(frozen=True)
-class _Response:
-    """Applies the left side of a formula to new values of its first column."""
-
-    component: Component
-
-    def __call__(self, values: Array, table: Table) -> Array:
-        first, *others = self.component.expression.columns()
-        given = {x.label: x for x in table.columns()} if others and not table.lazy else {}
-        if missing := [name for name in others if name not in given]:
-            raise table.lacks(f"the column(s) {missing} of the response", "Add them.")
-        frame = pd.DataFrame({first: values} | {name: given[name].numbers() for name in others})
-        return self.component.values(frame)[:, 0]
+def _gaussian_likelihood(
+    graph: ModelGraph, name: str, rv: Any, model: Any, predictors: dict[str, Any]
+) -> Likelihood:
+    changes = {}
+    for key in filter(predictors.__contains__, _ROLES):
+        inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
+        (changes[_ROLES[key]],) = graph.copy(inverse(predictors[key]))
+    likelihood = read_likelihood(graph, name, rv)
+    return replace(likelihood, factor=replace(likelihood.factor, **changes))
 
 
-def _response_transform(model: Any, data: pd.DataFrame) -> ResponseTransform | None:
-    (source,) = parameters_of(model)["mu"].design.response.term.term.components
-    if not hasattr(source, "call") or source.kind != "numeric":
-        return None
-    try:
-        component = read_component(source, data)
-    except ValueError:  # y_new cannot be transformed; the check of its range remains
-        return None
-    if not isinstance(component.expression, Applied):
-        return None
-    return ResponseTransform(source.name, component.expression.columns()[0], _Response(component))
+def _rewriting(model: Any, predictors: dict[str, Any], trials: Term | None, n: int) -> Rewriting:
+    """Like Bambi, predict responses that are neither censored nor truncated."""
+    own, response = model.backend.distributional_components, response_term(model)
+    variables = {
+        own[key].output: x for key, x in predictors.items() if hasattr(own[key].output, "owner")
+    }
+    variables = {old: new if old.ndim else new[0] for old, new in variables.items()}
+    parameters = {}
+    if trials is not None:
+        parameters[TRIALS] = pytensor.shared(
+            trials.training_columns(n), name=f"{trials.key} columns"
+        )[:, 0]
+    return Rewriting(variables, parameters, response.is_censored or response.is_truncated)
 
 
 def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
@@ -165,33 +196,45 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
     require_room(versions[0], rv)
     proof = prove(versions, rv.name, None)
 
-    graph, changes = proof.graph, {}
-    for key in filter(parameters.__contains__, _ROLES):
-        own = [term for term in every if term.parameter == key]
-        inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
-        predictor = _linear_predictor(graph.model, parameters[key], own, len(data))
-        (changes[_ROLES[key]],) = graph.copy(inverse(predictor))
-    likelihood = read_likelihood(graph, name, graph.model[rv.name])
-    reader = GraphReader(proof, replace(likelihood, factor=replace(likelihood.factor, **changes)))
-
-    terms = [term for term in every if term.parameter in _ROLES]
+    graph, parent, law = proof.graph, model.family.likelihood.parent, law_of(rv)
+    predictors = {
+        key: _linear_predictor(
+            graph.model, parameter, [x for x in every if x.parameter == key], len(data)
+        )
+        for key, parameter in parameters.items()
+        if law or key in _ROLES
+    }
+    terms = [term for term in every if term.parameter in predictors]
+    if law is None:
+        likelihood = _gaussian_likelihood(graph, name, rv, model, predictors)
+    else:
+        trials = trials_term(model, data) if TRIALS in law.parameters else None
+        terms += filter(None, [trials])
+        likelihood = read_linked(
+            graph, name, rv, law, _rewriting(model, predictors, trials, len(data))
+        )
+    reader = GraphReader(proof, likelihood)
     effects = {
         term.key: variable
         for term in terms
         for variable in (term.name, f"{term.name}_offset")
-        if (term.kind, term.parameter) == ("group", "mu") and variable in reader.roles.exact
+        if (term.kind, term.parameter) == ("group", parent) and variable in reader.roles.exact
     }
     new_rows = _NewRows(terms, FrameReader(terms, data), reader.row_model, effects)
     new_rows.check(data)
-    reading = reader.reading()
+    reading = reader.reading().with_new_rows(new_rows.describe)
+    if (linked := reading.linked) and linked.new_drawn and effects:
+        scales = {x.key: graph.fit.draws(x.sigma_name) for x in terms if x.key in effects}
+        drawn = partial(new_rows.drawn, linked.new_drawn, scales)
+        reading = replace(reading, linked=replace(linked, new_drawn=drawn))
     return replace(
         reading,
-        form=replace(reading.form, new_rows=new_rows.describe),
         encode=new_rows.encode,
         labels=data.index.to_flat_index().rename(reading.labels.name),
         attrs=reading.attrs | {"reader": "bambi"},
         names=new_rows.frames.names,
         width=0,
         grouped=any(term.kind == "group" for term in terms),
-        transform=_response_transform(model, data),
+        transform=response_transform(model, data),
+        outcome=outcome_reader(model, data, likelihood.response),
     )

@@ -6,7 +6,28 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp._util.streams import Stream, normals
 from pymc_cpp.core.gaussian.form import NewRows, Prior
+
+
+def fresh_draws(columns: Array, keys: Array, scales: Array) -> Array:
+    """Return what unseen groups add to m rows at T draws, of shape (m, T).
+
+    Like the user's own draws, they do not depend on the seed.
+
+    Parameters
+    ----------
+    columns : ndarray of shape (m, q)
+    keys : ndarray of shape (m,)
+        A number for each unseen group, and 0 for the rows of the others.
+    scales : ndarray of shape (T,) or (T, q)
+    """
+    total, groups = np.zeros((len(keys), len(scales))), np.unique(keys[keys > 0])
+    scales = np.broadcast_to(scales.reshape(len(scales), -1), (len(scales), columns.shape[1]))
+    for j, column in enumerate(columns.T):
+        effects = normals(0, Stream.GROUPS, groups + j, len(scales)) * scales[:, j]
+        total += (column * (keys > 0))[:, None] * effects[np.searchsorted(groups, keys)]
+    return total
 
 
 def with_fresh_effects(new: NewRows, prior: Prior, columns: Array, keys: Array) -> NewRows:

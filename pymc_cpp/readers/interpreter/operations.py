@@ -36,6 +36,8 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Clip: np.clip,
     ps.Identity: lambda value: value,
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
+    ps.Softplus: lambda value: np.logaddexp(0.0, value),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     ps.Reciprocal: lambda value: 1.0 / value,
     ps.Pow: lambda base, power: base ** (power.item() if power.size == 1 else power),
 }
@@ -100,6 +102,21 @@ def _elementwise(scalar_op: Any, arity: int) -> Callable[..., Any] | None:
         return _ELEMENTWISE[type(scalar_op)]
     spec = getattr(scalar_op, "nfunc_spec", None)
     return _ufunc(spec[0]) if spec and spec[1:] == (arity, 1) else None
+
+
+def broadcasting(node: Apply, inline: Inline) -> Callable[..., Array]:
+    """Return an element-wise node as a function of any arrays that broadcast together."""
+    op: Any = node.op
+    if _elementwise(op.scalar_op, len(node.inputs)):
+        direct = step_for(node, inline)
+        return lambda *inputs: direct(*inputs)[0]
+    step = step_for(op.make_node(*(pt.vector(dtype=x.type.dtype) for x in node.inputs)), inline)
+
+    def flattened(*inputs: Array) -> Array:
+        full = np.broadcast_arrays(*inputs)
+        return step(*(x.ravel() for x in full))[0].reshape(full[0].shape)
+
+    return flattened
 
 
 def _guard(op: Any) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_cpp._tables import Column, KnownLabels, Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
+from pymc_cpp.readers.matching.by_name import match_by_name
 from pymc_cpp.readers.matching.copies import agree, agreed, coding, exact_copies, scaled_copies
 from pymc_cpp.readers.matching.covariate import NEW_LEVEL, POSITION_WARNING, Covariate, select
 
@@ -209,6 +210,8 @@ def match_by_value(covariates: Sequence[Covariate], new: Table, training: Table)
         warn(POSITION_WARNING)
 
     def continued(covariate: Covariate) -> Array:
+        if np.isinf(covariate.values).any():  # such a bound has no scaled copy
+            return match_by_name([covariate], new)[0]
         columns = range(covariate.width)
         if np.array_equal(covariate.values, source.known) and covariate.width > 1:
             return np.column_stack([source.numbers(j) for j in columns])

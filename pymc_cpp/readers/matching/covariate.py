@@ -38,6 +38,8 @@ class Covariate:
         Whether it holds group numbers.
     levels : dict
         By dimension of the model that those numbers may count along, its labels.
+    is_bound : bool
+        Whether it censors or truncates the response, and so may be infinite.
     """
 
     name: str | None
@@ -46,6 +48,7 @@ class Covariate:
     boolean: bool = False
     is_index: bool = False
     levels: Mapping[str, KnownLabels] = field(default_factory=dict)
+    is_bound: bool = False
 
     @property
     def width(self) -> int:
@@ -82,7 +85,7 @@ class Covariate:
         if self.boolean:
             return 1.0 * column.booleans()
         if not self.levels:
-            return column.numbers()
+            return column.numbers(allow_infinite=self.is_bound)
         own = self.levels.get(str(column.label))
         options = list(self.levels.values()) if own is None else [own]
         numeric_labels = any(as_number(x) is not None for known in options for x in known.labels)

@@ -1,6 +1,7 @@
 """Read the Gaussian form of a PyMC model, and check the reading."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ from pymc_cpp.readers.pymc.form.roles import Roles, assign_roles
 from pymc_cpp.readers.pymc.form.row_inputs import RowInputs
 from pymc_cpp.readers.pymc.form.row_model import RowModel
 from pymc_cpp.readers.pymc.form.scalings import ScalingReader
+from pymc_cpp.readers.pymc.linked.rows import LinkedRows
+from pymc_cpp.readers.pymc.linked.search import Rewriting, read_linked
 from pymc_cpp.readers.pymc.model.distributions import (
     Likelihood,
     find_observed,
     is_dense,
+    law_of,
     read_likelihood,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
@@ -50,38 +54,36 @@ class GraphReader:
         self._graph = graph = proof.graph
         require_room(graph, likelihood.rv)
         self.roles = assign_roles(graph, likelihood)
-        self.row_model = _assemble(graph, likelihood, self.roles)
+        self.row_model, self._linked_rows = _assemble(graph, likelihood, self.roles)
         self._hyper = self.row_model.hyper.hyperparameters
 
     def reading(self) -> Reading:
         """Return the checked Gaussian form."""
         likelihood, roles, row_model = self._likelihood, self.roles, self.row_model
-        self_checks.check_density(self._graph, likelihood, roles, row_model, self._hyper.draws)
-        family, working = likelihood.family.fit(likelihood.response, self._parameter_draws())
-        form = GaussianForm(
-            working.response,
-            self._hyper,
-            row_model.training,
-            row_model.new_rows,
-            family,
-            working.precisions,
-            kernel_among=row_model.kernel_among if row_model.has_kernel else None,
-            scalings=ScalingReader(row_model, likelihood.factor, roles),
-        )
-        approximations = [] if family.exact else [family.approximation()]
+        _check_density(self._graph, likelihood, roles, row_model, self._linked_rows)
+        linked, approximations = None, list[str]()
+        if self._linked_rows is None:
+            form = self._gaussian_form()
+            approximations += [] if form.family.exact else [form.family.approximation()]
+            kind = likelihood.family.__name__
+        else:
+            linked = self._linked_rows.form(self._graph, likelihood, roles)
+            form, approximations = linked.latent, [linked.approximation()]
+            kind = linked.link(self._hyper.draws[:1])(linked.start[0][:, None]).name
         if roles.approximate:
             form = self._approximate_prior(form)
             approximations.append(
                 f"Gaussian approximation to the prior of {', '.join(roles.approximate)}, "
                 "fitted to the draws"
             )
-        elif self._proof.evidence == UNCHECKED and family.exact and row_model.kept.size:
+        elif self._proof.evidence == UNCHECKED and not approximations and row_model.kept.size:
             betas = row_model.coefficients.vector(self_checks.check_draws(self._graph.fit.size))
             self_checks.check_agreement(form, betas[:, row_model.kept], roles.exact)
         self._proof.report()
 
         attrs = {
             "reader": "pymc",
+            "likelihood": kind,
             "data_check": self._proof.evidence,
             "coefficients": ", ".join(roles.coefficients),
             "hyperparameters": ", ".join(roles.hyper),
@@ -101,6 +103,21 @@ class GraphReader:
             max((covariate.width for covariate in covariates), default=0),
             any(index.seen is not None for index in row_model.inputs.indices),
             _response_transform(self._graph, likelihood),
+            linked and replace(linked, latent=form),
+        )
+
+    def _gaussian_form(self) -> GaussianForm:
+        likelihood, row_model = self._likelihood, self.row_model
+        family, working = likelihood.family.fit(likelihood.response, self._parameter_draws())
+        return GaussianForm(
+            working.response,
+            self._hyper,
+            row_model.training,
+            row_model.new_rows,
+            family,
+            working.precisions,
+            kernel_among=row_model.kernel_among if row_model.has_kernel else None,
+            scalings=ScalingReader(row_model, likelihood.factor, self.roles),
         )
 
     def _parameter_draws(self) -> Iterator[list[Array]]:
@@ -131,7 +148,11 @@ def read_pymc(fit: Fit, model: Any, var_name: str | None, training: Table | None
     name, rv = find_observed(graph, var_name)
     require_room(graph, rv, fit.observed[rv.name].size if rv.name in fit.observed else None)
     proof = prove([graph], rv.name, training)
-    return GraphReader(proof, read_likelihood(graph, name, rv), training).reading()
+    law = law_of(rv)
+    likelihood = (
+        read_linked(graph, name, rv, law, Rewriting()) if law else read_likelihood(graph, name, rv)
+    )
+    return GraphReader(proof, likelihood, training).reading()
 
 
 def _response_transform(graph: ModelGraph, likelihood: Likelihood) -> ResponseTransform | None:
@@ -164,7 +185,20 @@ def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> None:
         )
 
 
-def _assemble(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> RowModel:
+def _check_density(
+    graph: ModelGraph,
+    likelihood: Likelihood,
+    roles: Roles,
+    row_model: RowModel,
+    rows: LinkedRows | None,
+) -> None:
+    draws, linked = row_model.hyper.hyperparameters.draws, rows.log_likelihood if rows else None
+    self_checks.check_density(graph, likelihood, roles, row_model, draws, linked)
+
+
+def _assemble(
+    graph: ModelGraph, likelihood: Likelihood, roles: Roles
+) -> tuple[RowModel, LinkedRows | None]:
     """Return the first way to extend the model to new rows that passes the check."""
     n, with_prior = len(likelihood.observed), {factor.name for factor in roles.factors}
     per_row = [x for x in roles.exact if x in with_prior and n in graph.draws(x).shape[1:]]
@@ -172,11 +206,14 @@ def _assemble(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> RowMod
         row_model = RowModel(graph, likelihood, roles, local)
         hyper = row_model.hyper.hyperparameters.draws
         draws = hyper[self_checks.check_draws(len(hyper))]
+        rows = LinkedRows(graph, likelihood, row_model) if likelihood.link else None
         for route in row_model.routes:
             row_model.route = route
-            if self_checks.extends_to_new_rows(row_model, draws[:2]):
-                return row_model
-    self_checks.check_density(graph, likelihood, roles, row_model, hyper)
+            if self_checks.extends_to_new_rows(row_model, draws[:2]) and (
+                rows is None or rows.extends_to_new_rows()
+            ):
+                return row_model, rows
+    _check_density(graph, likelihood, roles, row_model, rows)
     raise ValueError(
         f"The model of {likelihood.name!r} cannot be extended to new rows: "
         + _obstacle(graph, likelihood, roles)
@@ -186,7 +223,7 @@ def _assemble(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> RowMod
 def _obstacle(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> str:
     """Say why a model has no reading for new rows, and how to give it one."""
     n, factor = len(likelihood.observed), likelihood.factor
-    used = graph.uses(factor.mean, factor.scale)
+    used = graph.uses(factor.mean, factor.scale, *likelihood.shape)
     if imputed := [
         x.removesuffix("_unobserved") for x in sorted(used) if x.endswith("_unobserved")
     ]:
@@ -197,7 +234,7 @@ def _obstacle(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> str:
         )
     for name in [*roles.hyper, *roles.approximate]:
         if name in used and n in graph.draws(name).shape[1:]:
-            part = "noise" if name in graph.uses(factor.scale) else "mean"
+            part = "noise" if name in graph.uses(factor.scale, *likelihood.shape) else "mean"
             return (
                 f"its {part} depends on {name!r}, which has an element for each training row and "
                 "none for a new one. Only a Gaussian one that enters the mean linearly can be "

@@ -38,10 +38,7 @@ def inducing_points():
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        (lambda: pm.Poisson("y", pt.exp(line()), observed=TRAIN.g), "Poisson.*supports pm.Normal"),
-        (lambda: pm.LogNormal("y", line(), 1, observed=np.exp(Y)), "LogNormal.*not supported"),
-        (lambda: pm.TruncatedNormal("y", line(), 1, lower=-9, observed=Y), "TruncatedNormal"),
-        (lambda: pm.Censored("y", pm.Normal.dist(line()), -9, 9, observed=Y), "Censored"),
+        (lambda: pm.Gumbel("y", line(), 1, observed=Y), "Gumbel.*supports.*pm.Normal"),
         (lambda: observe(TRAIN, pt.tanh(line())), "not linear in any"),
         (lambda: observe(TRAIN, pt.abs(50 + line())), "not linear in any"),
         (minibatches, "Minibatch.*full data"),

@@ -15,6 +15,10 @@ from pymc_cpp.readers.pymc.model.distributions import (
 from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL, ModelGraph
 
 
+class NotLinearError(ValueError):
+    """A mean is linear in none of its parameters."""
+
+
 @dataclass(frozen=True)
 class Roles:
     """What each free variable is to the Gaussian form.
@@ -130,7 +134,7 @@ def assign_roles(graph: ModelGraph, likelihood: Likelihood) -> Roles:
     approximate = [name for name in graph.free if name in set(chosen) & inexact & in_mean]
     coefficients = {*exact, *approximate}
     if not (coefficients & in_mean) and not target.dense:
-        raise ValueError(
+        raise NotLinearError(
             f"The mean of {likelihood.name!r} is not linear in any of its parameters "
             f"{sorted(in_mean)}, or shares them all with the noise. {SUPPORTED} Write the mean "
             "with a basis or a Gaussian process, or use pm.sample_posterior_predictive."
@@ -143,5 +147,6 @@ def assign_roles(graph: ModelGraph, likelihood: Likelihood) -> Roles:
     ]
     used = [x for factor in [target, *factors] for x in (factor.mean, factor.scale)]
     used += [graph.placeholder[factor.name] for factor in factors]
+    used += likelihood.shape if likelihood.link else []
     hyper = [name for name in graph.needs(*used) if name not in coefficients]
     return Roles(exact, approximate, factors, hyper)

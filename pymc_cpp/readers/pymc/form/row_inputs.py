@@ -42,7 +42,8 @@ class RowInput:
     @property
     def uniform(self) -> bool:
         """Whether this is a NumPy array with equal rows, such as ``np.ones(n)``."""
-        return self.covariate.name is None and not np.ptp(self.covariate.values, axis=0).any()
+        values = self.covariate.values
+        return self.covariate.name is None and bool(np.all(values == values[0]))
 
     def value(self, matrix: Array) -> Array:
         """Bring rows of shape (m, k) to the shape and kind that the graph expects."""
@@ -67,6 +68,8 @@ class RowInputs:
     observed : ndarray of bool, shape (rows,)
     single : sequence of Variable
         The same expressions before they were batched over coefficients.
+    bounds : sequence of Variable
+        Those that censor or truncate.
 
     Attributes
     ----------
@@ -89,6 +92,7 @@ class RowInputs:
         outputs: Sequence[Variable],
         observed: Array,
         single: Sequence[Variable],
+        bounds: Sequence[Variable] = (),
     ) -> None:
         n, both = len(observed), [*outputs, *single]
         known = Program(both).known(graph.data)
@@ -102,7 +106,13 @@ class RowInputs:
         live = set(sources(outputs, stop=self.frozen))
         self.inputs = {
             leaf.name if _is_named(leaf) else f"array {i}": _row_input(
-                graph, leaf, known[leaf], n, leaf in conditions, self.indices
+                graph,
+                leaf,
+                known[leaf],
+                n,
+                leaf in conditions,
+                self.indices,
+                leaf in sources(bounds),
             )
             for i, leaf in enumerate(leaves)
             if leaf in live
@@ -113,7 +123,9 @@ class RowInputs:
         waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
         self.boxes = [box for box in _boxes(waves) if box[0] in row_wise]
         self.maybe_centred = any(
-            _is_centred(found) and _has_phase(graph, waves, found.variable)
+            not found.covariate.is_bound
+            and _is_centred(found)
+            and _has_phase(graph, waves, found.variable)
             for found in self.inputs.values()
         )
 
@@ -136,7 +148,13 @@ def _is_named(leaf: Variable) -> bool:
 
 
 def _row_input(
-    graph: ModelGraph, leaf: Any, value: Array, n: int, tested: bool, indices: list[GroupIndex]
+    graph: ModelGraph,
+    leaf: Any,
+    value: Array,
+    n: int,
+    tested: bool,
+    indices: list[GroupIndex],
+    bound: bool,
 ) -> RowInput:
     axis = value.shape.index(n)
     rows = np.moveaxis(value, axis, 0)
@@ -148,7 +166,7 @@ def _row_input(
     own = [index for index in indexing if unwrapped(index.variable) is leaf]
     levels = {dim: known for index in own for dim, known in index.levels.items()}
     is_index = bool(own) or ("int" in leaf.dtype and leaf in sources(x.variable for x in indexing))
-    covariate = Covariate(name, matrix, labels, boolean, is_index, levels)
+    covariate = Covariate(name, matrix, labels, boolean, is_index, levels, bound)
     return RowInput(leaf, axis, rows.shape[1:], covariate)
 
 

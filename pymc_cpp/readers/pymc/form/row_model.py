@@ -98,7 +98,9 @@ class RowModel:
         outputs = [coefficients.batched(likelihood.factor.mean), likelihood.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
         single = [x for f in [likelihood.factor, *self._local] for x in (f.mean, f.scale)]
-        self.inputs = RowInputs(graph, outputs, self._observed, single)
+        linked = likelihood.shape if likelihood.link else []
+        bounds = likelihood.link.bounds if likelihood.link else []
+        self.inputs = RowInputs(graph, outputs + linked, self._observed, single + linked, bounds)
         self._rows = Program(outputs, self.inputs.frozen)
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
@@ -124,7 +126,7 @@ class RowModel:
 
     @cached_property
     def _own(self) -> Callable[[Values], _Raw]:
-        return self._bind_raw(self._fixed | self.inputs.frozen, self._n)
+        return self._bind_raw(self.training_values(), self._n)
 
     @cached_property
     def _own_entries(self) -> Callable[[Values], NewRows]:
@@ -201,6 +203,14 @@ class RowModel:
         rows = self._padded(rows)
         raw = self._bind_raw(self._values(rows), count_rows(rows))
         return lambda values: self._moments(*raw(values))
+
+    def training_values(self) -> Values:
+        """Return the graph's data for all training rows."""
+        return self._fixed | self.inputs.frozen
+
+    def batches(self, rows: Rows) -> list[Rows]:
+        """Split rows into runs that `graph_values` can take."""
+        return pieces(rows, count_rows(rows) if self._resizable else self._n)
 
     def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
         """Evaluate data-only expressions on batches of rows."""

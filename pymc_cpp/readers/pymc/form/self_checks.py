@@ -1,5 +1,6 @@
 """The reader's checks on itself, run at a few draws of every fit."""
 
+from collections.abc import Callable
 from dataclasses import fields
 
 import numpy as np
@@ -72,12 +73,17 @@ def _log_likelihood(
 
 
 def check_density(
-    graph: ModelGraph, likelihood: Likelihood, roles: Roles, row_model: RowModel, hyper: Array
+    graph: ModelGraph,
+    likelihood: Likelihood,
+    roles: Roles,
+    row_model: RowModel,
+    hyper: Array,
+    linked: Callable[[Array, Array], float] | None = None,
 ) -> None:
     """Raise an error unless each Gaussian term reproduces PyMC's own log density.
 
     Priors are compared by their change from one draw of the coefficients to another, since their
-    constants play no part.
+    constants play no part. A `linked` likelihood maps hyperparameters and predictors to its own.
     """
     names = [factor.name for factor in roles.factors]
     # PyMC's density for a partly observed MvNormal is that of the imputed whole.
@@ -101,9 +107,11 @@ def check_density(
         here = program(point)
         moments, local = row_model.raw_training(hyper[draw])
         if not partial:
-            ours = _log_likelihood(
-                likelihood, moments, betas[i], graph.evaluate(likelihood.shape, draw)
-            )
+            if linked is None:
+                shape = graph.evaluate(likelihood.shape, draw)
+                ours = _log_likelihood(likelihood, moments, betas[i], shape)
+            else:
+                ours = linked(hyper[draw], moments.offset + moments.design @ betas[i])
             require(likelihood.name, ours, here[-1], abs(here[-1]) + len(likelihood.response))
         if names:
             there = program(point | graph.point(roles.coefficients, draws[i - 1]))

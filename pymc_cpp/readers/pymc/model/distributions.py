@@ -1,5 +1,6 @@
 """Recognise a model's Gaussian distributions, and its likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +17,16 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.families import FAMILIES, Family
+from pymc_cpp.core.laws import Law
 from pymc_cpp.readers.fit import choose_observed
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.laws import LawGraph, read_law
 from pymc_cpp.readers.pymc.model.summaries import pin_summaries
 
 SUPPORTED = (
-    "CPP supports pm.Normal, pm.StudentT and gp.Marginal likelihoods on a vector of responses, "
-    "with a mean that is linear in some coefficients."
+    "CPP supports one response for each row, from pm.Normal, pm.StudentT, gp.Marginal or a "
+    "likelihood in the manual's table of families, with a mean that is linear in some "
+    "coefficients, directly or through a link."
 )
 
 
@@ -46,6 +50,25 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class LinkGraph:
+    """The way from a linear predictor to the law of the responses.
+
+    Attributes
+    ----------
+    function : callable
+        As for the core's `Link`.
+    recorded : dict
+        By position among the inputs, bounds of shape (rows,) that only the training rows have.
+    bounds : list of Variable
+        The other bounds that censor or truncate.
+    """
+
+    function: Callable[[Array, list[Array]], Law]
+    recorded: dict[int, Array]
+    bounds: list[Any]
+
+
+@dataclass(frozen=True)
 class Likelihood:
     """The observed variable to predict.
 
@@ -62,6 +85,9 @@ class Likelihood:
     family : type of Family
     shape : list of Variable
         The family's other parameters, such as degrees of freedom.
+    link : LinkGraph, optional
+        If the likelihood is not Normal noise. Then `factor` describes the linear predictor, and
+        `shape` holds the link's other inputs.
     """
 
     name: str
@@ -71,6 +97,7 @@ class Likelihood:
     observed: Array
     family: type[Family]
     shape: list[Any]
+    link: LinkGraph | None = None
 
 
 def is_flat(graph: ModelGraph, name: str) -> bool:
@@ -102,13 +129,23 @@ def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
     responses = [name for name, rv in by_name.items() if rv not in upstream or name == var_name]
     name = choose_observed(responses, var_name)
     op = _distribution(by_name[name]).owner.op
-    if _family(op) is None:
-        kind = type(op).__name__.removesuffix("RV")
-        raise ValueError(
-            f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED} Model a "
-            "transform of the response as Normal, or use pm.sample_posterior_predictive."
-        )
+    if _family(op) is None and law_of(by_name[name]) is None:
+        raise unsupported(name, type(op).__name__.removesuffix("RV").strip("_"))
     return name, by_name[name]
+
+
+def unsupported(name: str, kind: str) -> ValueError:
+    """Refuse a likelihood."""
+    return ValueError(
+        f"The likelihood of {name!r} is {kind}, which is not supported in this form. {SUPPORTED} "
+        "Use one of those, or pm.sample_posterior_predictive."
+    )
+
+
+def law_of(rv: Any) -> LawGraph | None:
+    """Describe an observed variable whose likelihood is not Normal noise, if it is supported."""
+    distribution = _distribution(rv)
+    return read_law(distribution) if _family(distribution.owner.op) is None else None
 
 
 def _family(op: Any) -> Any:
@@ -126,10 +163,11 @@ def is_dense(rv: Any) -> bool:
     return isinstance(_distribution(rv).owner.op, MvNormalRV)
 
 
-def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
-    """Describe the variable that `find_observed` found, with its responses as one vector."""
+def read_rows(
+    graph: ModelGraph, name: str, rv: Any, parameters: list[Any]
+) -> tuple[Array, Array, list[Any]]:
+    """Return the responses, which rows have one, and some copied parameters for all rows."""
     model, distribution = graph.model, _distribution(rv)
-    op = distribution.owner.op
     response = np.asarray(graph.data[graph.placeholder[rv.name]], dtype=float)
     observed = np.ones(response.shape, dtype=bool)
     if distribution is not rv:
@@ -137,24 +175,36 @@ def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
     if not np.isfinite(response).all():
         raise ValueError(f"The observed {name!r} holds NaN or infinity. Drop those rows and refit.")
 
-    parameters = graph.copy(*op.dist_params(distribution.owner))
     if name != rv.name and distribution is rv:
         (joined,) = graph.copy(model[name])
         while joined.owner.inputs[1:2] != [graph.placeholder[rv.name]]:
             joined = joined.owner.inputs[0]
         observed = graph.evaluate(joined.owner.inputs[2:])[0]
         parameters = [_before_masking(parameter) for parameter in parameters]
+    return response, observed, parameters
+
+
+def require_vector(name: str, shape: tuple[int, ...], *, allowed: bool) -> None:
+    """Refuse responses that, with their parameters, have more than one long axis."""
+    if sum(size > 1 for size in shape) != 1 or not allowed:
+        raise ValueError(
+            f"{name!r} and its mean have shape {shape} together. {SUPPORTED} "
+            "Flatten the responses and their mean to one dimension, with at least two rows."
+        )
+
+
+def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
+    """Describe a variable with Normal noise that `find_observed` found."""
+    node = _distribution(rv).owner
+    op, parameters = node.op, graph.copy(*node.op.dist_params(node))
+    response, observed, parameters = read_rows(graph, name, rv, parameters)
     dense = is_dense(rv)
     by_row = parameters[:1] if dense else parameters
     shape = observed.shape
     if len(shape) > 1 or any(x.ndim > 1 for x in by_row):
         shape = np.broadcast_shapes(shape, *map(np.shape, graph.evaluate(by_row)))
         parameters[: len(by_row)] = [x.flatten() for x in by_row]
-    if sum(size > 1 for size in shape) != 1 or response.size < 2 or (dense and shape[-1] == 1):
-        raise ValueError(
-            f"{name!r} and its mean have shape {shape} together. {SUPPORTED} "
-            "Flatten the responses and their mean to one dimension, with at least two rows."
-        )
+    require_vector(name, shape, allowed=response.size > 1 and not (dense and shape[-1] == 1))
     *others, mean, scale = parameters
     mean, scale = pin_summaries(graph, [pt.atleast_1d(mean), scale], observed.size)
     factor = Factor(name, mean, scale, dense)

@@ -1,0 +1,123 @@
+"""Responses on the whole line."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.laws.law import ANY, POSITIVE, Law
+
+
+@dataclass(frozen=True)
+class Normal(Law):
+    """By mean and sd."""
+
+    mu: Array
+    sigma: Array
+    domains = ANY, POSITIVE
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.norm, (self.mu, self.sigma)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return self.sigma**2
+
+
+@dataclass(frozen=True)
+class StudentT(Law):
+    """By degrees of freedom, centre and scale."""
+
+    nu: Array
+    mu: Array
+    sigma: Array
+    domains = POSITIVE, ANY, POSITIVE
+    located_by = (1,)
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.t, (self.nu, self.mu, self.sigma)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return np.where(self.nu > 2, self.sigma**2 * self.nu / (self.nu - 2), np.inf)
+
+    def cuts(self, z: Array) -> Array:
+        return self.mu + self.sigma * 2 * np.sinh(z / 2)
+
+
+@dataclass(frozen=True)
+class Laplace(Law):
+    """By centre and scale."""
+
+    mu: Array
+    b: Array
+    domains = ANY, POSITIVE
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.laplace, (self.mu, self.b)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return 2 * self.b**2
+
+    def log_density(self, y: Array) -> Array:
+        """SciPy takes the logarithm of a density that may have underflowed."""
+        return -np.abs(y - self.mu) / self.b - np.log(2 * self.b)
+
+
+@dataclass(frozen=True)
+class AsymmetricLaplace(Law):
+    """By rate, asymmetry and mode."""
+
+    b: Array
+    kappa: Array
+    mu: Array
+    domains = POSITIVE, POSITIVE, ANY
+    located_by = (2,)
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.laplace_asymmetric, (self.kappa, self.mu, 1 / self.b)
+
+    def mean(self) -> Array:
+        return self.mu + (1 / self.kappa - self.kappa) / self.b
+
+    def variance(self) -> Array:
+        return (self.kappa**2 + self.kappa**-2) / self.b**2
+
+    def cuts(self, z: Array) -> Array:
+        return self.mu + z * self.kappa ** -np.sign(z) / self.b
+
+
+@dataclass(frozen=True)
+class SkewNormal(Law):
+    """By location, scale and slant."""
+
+    mu: Array
+    sigma: Array
+    alpha: Array
+    domains = ANY, POSITIVE, ANY
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.skewnorm, (self.alpha, self.mu, self.sigma)
+
+    def mean(self) -> Array:
+        return self.mu + self.sigma * np.sqrt(2 / np.pi) * self.alpha / np.hypot(1, self.alpha)
+
+    def variance(self) -> Array:
+        return self.sigma**2 * (1 - 2 / np.pi * self.alpha**2 / (1 + self.alpha**2))
+
+    def cdf(self, y: Array) -> Array:
+        """SciPy would integrate numerically, element by element, in the short tail."""
+        z = (y - self.mu) / self.sigma
+        return np.clip(special.ndtr(z) - 2 * special.owens_t(z, self.alpha), 0, 1)
+
+    def sf(self, y: Array) -> Array:
+        return SkewNormal(-self.mu, self.sigma, -self.alpha).cdf(-y)

@@ -1,0 +1,1 @@
+"""CPP for a likelihood that is not Normal. ``docs/likelihoods.md`` gives the method."""

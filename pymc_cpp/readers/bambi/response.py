@@ -1,0 +1,102 @@
+"""The left side of a Bambi formula: transforms, numbers of trials, and labels of outcomes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cpp._tables import Column, KnownLabels, Table
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.readers.bambi.components import Component, read_component
+from pymc_cpp.readers.bambi.expressions import Applied, read_expression
+from pymc_cpp.readers.bambi.terms import Term, parameters_of
+from pymc_cpp.readers.response import ResponseTransform
+
+TRIALS = "trials"
+
+
+def response_term(model: Any) -> Any:
+    """Return Bambi's own description of the response."""
+    return getattr(model, "response_term", None) or model.response_component.term
+
+
+def _source(model: Any) -> Any:
+    return parameters_of(model)[
+        model.family.likelihood.parent
+    ].design.response.term.term.components[0]
+
+
+@dataclass(frozen=True)
+class _Transform:
+    """Applies the left side of a formula to new values of its first column."""
+
+    component: Component
+
+    def __call__(self, values: Array, table: Table) -> Array:
+        first, *others = self.component.expression.columns()
+        given = {x.label: x for x in table.columns()} if others and not table.lazy else {}
+        if missing := [name for name in others if name not in given]:
+            raise table.lacks(f"the column(s) {missing} of the response", "Add them.")
+        frame = pd.DataFrame({first: values} | {name: given[name].numbers() for name in others})
+        return self.component.values(frame)[:, 0]
+
+
+def response_transform(model: Any, data: pd.DataFrame) -> ResponseTransform | None:
+    """Describe a response that is one function of some columns, as ``np.log(y)`` is."""
+    source = _source(model)
+    if (
+        not hasattr(source, "call")
+        or source.kind != "numeric"
+        or np.size(source.value) != len(data)
+    ):
+        return None
+    try:
+        component = read_component(source, data)
+    except ValueError:  # y_new cannot be transformed; the check of its range remains
+        return None
+    if not isinstance(component.expression, Applied):
+        return None
+    return ResponseTransform(source.name, component.expression.columns()[0], _Transform(component))
+
+
+def trials_term(model: Any, data: pd.DataFrame) -> Term | None:
+    """Describe the second argument of ``p(successes, trials)``, if it reads any column."""
+    source = _source(model)
+    call = read_expression(source, data)
+    assert isinstance(call, Applied)
+    trials = call.args[1] if len(call.args) > 1 else call.kwargs["trials"]
+    if not trials.columns():
+        return None
+    values = np.asarray(trials(data), dtype=float)[:, None]
+    return Term(TRIALS, "response", "offset", [Component(source.name, trials, values)], [])
+
+
+def _codes(known: KnownLabels, codes: Array, column: Column) -> Array:
+    """Read labels of outcomes. Where those are not numbers, their codes serve too."""
+    present = ~pd.isna(column.cells())
+    found = np.full(len(present), np.nan)
+    part = replace(column, values=column.cells()[present])
+    numeric = column.values.dtype.kind in "biuf"
+    if not present.any() or (
+        numeric
+        and min(map(known.position, part.factorised()[1])) < 0
+        and all(isinstance(x, str) for x in known.labels)
+    ):
+        return column.numbers(allow_missing=True)
+    found[present] = codes[part.positions(known, "Use the labels of the training responses.")]
+    return found
+
+
+def outcome_reader(
+    model: Any, data: pd.DataFrame, response: Array
+) -> Callable[[Column], Array] | None:
+    """Return a reader of responses that are labels, given the numbers that they became."""
+    source = _source(model)
+    if source.kind != "categoric":
+        return None
+    first = pd.Series(response, np.asarray(read_expression(source, data)(data), dtype=object))
+    first = first[~first.index.duplicated()]
+    return partial(_codes, KnownLabels(first.index), first.to_numpy())

@@ -1,0 +1,1 @@
+"""Read a likelihood that is tied to a linear predictor by a link."""
