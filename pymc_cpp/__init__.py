@@ -5,6 +5,7 @@ from pymc_cpp._compare import compare
 from pymc_cpp._conjugate import sample_conjugate
 from pymc_cpp._predict import predict
 from pymc_cpp._predictor import Predictor
+from pymc_cpp._results.arviz_view import as_posterior_predictive
 from pymc_cpp._results.groups import summary
 from pymc_cpp._util.warning import CPPWarning
 from pymc_cpp._version import __version__
@@ -15,6 +16,7 @@ __all__ = [
     "Divergence",
     "Predictor",
     "__version__",
+    "as_posterior_predictive",
     "compare",
     "plots",
     "predict",

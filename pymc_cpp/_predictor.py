@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_cpp._options import Options, Request
 from pymc_cpp._results import advice
+from pymc_cpp._results.arviz_view import predictors
 from pymc_cpp._results.containers import Container, read_groups, snapshot, with_groups
 from pymc_cpp._results.groups import Labeller
 from pymc_cpp._tables import Table, read_table
@@ -167,6 +168,7 @@ class Predictor:
             outputs if y_new is None else outputs | {"y_new": y_new},
             table.index,
             attrs,
+            predictors(table) if request.per_draw else {},
         )
 
     def _joint_over(self, table: Table) -> str:

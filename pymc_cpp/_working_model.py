@@ -158,7 +158,7 @@ def _linked(reading: Reading, form: LinkedForm, options: Options) -> WorkingMode
             "loo_mean": mean,
             "loo_sd": np.sqrt(variance),
             "response": form.response,
-            "leverage": sites.leverage,
+            "leverage": 1 - 1 / (1 + sites.cavity[1] * sites.shape.fisher),
             "weight": sites.weights,
             "outlier": outlier,
             "ambiguous": np.zeros_like(outlier),

@@ -14,6 +14,8 @@ from pymc_cpp.core.prediction.wanted import PER_DRAW
 
 FORMAT_VERSION = 1
 NEW_ROW = "new_row"
+PREDICTOR = "predictor_"
+"""Starts the coordinates that hold X_new. Their own names, which netCDF might refuse, are attrs."""
 
 
 def provenance() -> dict[str, Any]:
@@ -61,7 +63,11 @@ class Labeller:
         ).set_coords("response")
 
     def groups(
-        self, outputs: Mapping[str, Any], new_labels: pd.Index, attrs: Mapping[str, Any]
+        self,
+        outputs: Mapping[str, Any],
+        new_labels: pd.Index,
+        attrs: Mapping[str, Any],
+        predictors: Mapping[str, Any],
     ) -> dict[str, xr.Dataset]:
         """Label the outputs, NumPy or Dask, whose first axis runs over the new rows."""
         attrs = provenance() | {"var_name": self._name, **attrs}
@@ -71,6 +77,8 @@ class Labeller:
         }
         # Plots compare the draws with these; as coordinates they stay out of ArviZ's summaries.
         references = {key: columns.pop(key) for key in ("plugin_sd", "y_new") if key in columns}
+        for i, (name, values) in enumerate(predictors.items()):
+            references[f"{PREDICTOR}{i}"] = xr.Variable(NEW_ROW, values, {"name": name})
         axes = {**self._samples.variables, **rows.variables}
         indexes = {**self._samples.xindexes, **rows.xindexes}
         shape = -1, *self._samples.sizes.values()

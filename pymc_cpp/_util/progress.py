@@ -1,13 +1,64 @@
 """One progress bar for a whole call, which appears only once the call turns out to be long."""
 
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib.util import find_spec
-from typing import Any
 
 _PATIENCE_SECONDS = 1.0
+_REFRESH_SECONDS = 0.2
+
+
+class _TerminalDisplay:
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        console = Console(stderr=True, force_jupyter=False)
+        self._progress = Progress(console=console, redirect_stdout=False, redirect_stderr=False)
+        self._task = self._progress.add_task("Preparing", total=None)
+        self._progress.start()
+
+    def update(self, phase: str, done: float, total: int | None) -> None:
+        self._progress.update(self._task, description=phase, total=total, completed=done)
+
+    def close(self) -> None:
+        self._progress.stop()
+
+
+class _NotebookDisplay:
+    """One output that is replaced in place. It needs no widgets, and has no escape codes."""
+
+    def __init__(self) -> None:
+        self._handle = sys.modules["IPython.display"].DisplayHandle()
+        self._content, self._sent = self._bundle("Preparing", 0, None), time.monotonic()
+        self._handle.display(self._content, raw=True)
+
+    @staticmethod
+    def _bundle(phase: str, done: float, total: int | None) -> dict[str, str]:
+        share, value = (
+            (f"{done / total:.0%}", f' value="{done / total:.3f}"') if total else ("", "")
+        )
+        return {
+            "text/plain": f"{phase} {share}",
+            "text/html": f"{phase} <progress{value}></progress> {share}",
+        }
+
+    def update(self, phase: str, done: float, total: int | None) -> None:
+        self._content = self._bundle(phase, done, total)
+        if time.monotonic() - self._sent > _REFRESH_SECONDS:
+            self.close()
+
+    def close(self) -> None:
+        self._handle.update(self._content, raw=True)
+        self._sent = time.monotonic()
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 class _Bar:
@@ -16,29 +67,19 @@ class _Bar:
     def __init__(self) -> None:
         self.total: int | None = None
         self.done, self.start, self.stop = 0.0, 0, 0
-        self._display: Any = None
+        self._display: _TerminalDisplay | _NotebookDisplay | None = None
         self._lock, self._closed = threading.Lock(), False
 
     def show(self) -> None:
-        from rich.console import Console
-        from rich.progress import Progress
-
         with self._lock:
             if not self._closed:
-                # In Jupyter, rich draws its bar with ipywidgets, and warns if that is missing.
-                jupyter = None if find_spec("ipywidgets") else False
-                console = Console(stderr=True, force_jupyter=jupyter)
-                display = Progress(console=console, redirect_stdout=False, redirect_stderr=False)
-                display.add_task("", total=None)
-                self._display = display
+                self._display = _NotebookDisplay() if _in_notebook() else _TerminalDisplay()
                 self.update()
-                display.start()
 
     def update(self) -> None:
         if (display := self._display) is not None:
-            phase = "Preparing" if self.total is None else "Predicting"
             display.update(
-                display.task_ids[0], description=phase, total=self.total, completed=self.done
+                "Preparing" if self.total is None else "Predicting", self.done, self.total
             )
 
     def close(self, finished: bool) -> None:
@@ -46,9 +87,8 @@ class _Bar:
             self._closed = True
             if self._display is not None:
                 if finished:
-                    total = self.total or 1
-                    self._display.update(self._display.task_ids[0], total=total, completed=total)
-                self._display.stop()
+                    self._display.update("Done", 1, 1)
+                self._display.close()
 
 
 _current: ContextVar[_Bar | None] = ContextVar("pymc_cpp progress", default=None)

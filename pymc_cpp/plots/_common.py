@@ -6,13 +6,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_cpp._results.containers import default_ci_prob
+from pymc_cpp._util.arguments import probability
 from pymc_cpp._util.arrays import Array
 
 Coords = Mapping[str, Any] | None
 CPP, PLUGIN, ROBUST, FLAGGED, DATA = "C0", "C1", "C2", "C3", "0.55"
+METHODS = {"plugin": ("plug-in", PLUGIN), "cpp": ("CPP", CPP), "robust": ("robust CPP", ROBUST)}
 
 
-def axes_for(ax: Any, count: int = 1) -> Array:
+def method_of(group: xr.Dataset) -> tuple[str, str]:
+    """Return the name and the colour of the method that made a group."""
+    return METHODS["robust" if group.attrs["robust"] else "cpp"]
+
+
+def interval_tails(ci_prob: float | None) -> tuple[float, list[float]]:
+    level = probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob")
+    return level, [(1 - level) / 2, (1 + level) / 2]
+
+
+def axes_for(ax: Any, count: int = 1, height: float | None = None) -> Array:
     if ax is not None:
         if np.size(ax) != count:
             raise ValueError(f"This plot needs {count} axes, and ax holds {np.size(ax)}.")
@@ -22,6 +35,7 @@ def axes_for(ax: Any, count: int = 1) -> Array:
     columns = min(count, 3)
     rows = -(-count // columns)
     size = None if count == 1 else (4.4 * columns, 3.6 * rows)
+    size = (plt.rcParams["figure.figsize"][0], height) if height else size
     figure = plt.figure(figsize=size, layout="constrained")
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
 

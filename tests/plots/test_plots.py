@@ -1,6 +1,7 @@
 """What the plots draw, from a result reloaded from netCDF."""
 
 import arviz as az
+import glms
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -50,11 +51,8 @@ def test_predictive(result):
     assert np.trapezoid(x * density, x) / np.trapezoid(density, x) == pytest.approx(
         row.prediction, abs=0.4 * row.sd
     )
-    x, density = artist(axes[0], "posterior predictive").get_data()
+    x, density = artist(axes[0], "plug-in, as a Normal approximation").get_data()
     np.testing.assert_allclose(density, stats.norm.pdf(x, row.plugin, plain.sd["b"]), rtol=1e-3)
-    np.testing.assert_array_equal(
-        artist(axes[0], "draws of a*").get_xdata(), flat(result, "cpp", "x")[:, 1]
-    )
     shaded = artist(axes[0], "50% interval").get_paths()[0].vertices[:, 0]
     expected = np.quantile(flat(result, "cpp_predictive", "x")[:, 1], [0.25, 0.75])
     np.testing.assert_allclose([shaded.min(), shaded.max()], expected)
@@ -98,7 +96,8 @@ def test_gain(result):
     by_split, by_row = plots.plot_gain([result, result])
     np.testing.assert_allclose(by_split.lines[0].get_data(), [[1, 2], [gain.mean()] * 2])
     assert [label.get_text() for label in by_row.get_xticklabels()] == ["clean (4)", "outlying (2)"]
-    _, by_row = plots.plot_gain(result, outlying=["a"])
+    each, by_row = plots.plot_gain(result, outlying=["a"])
+    np.testing.assert_allclose(each.lines[0].get_ydata(), np.sort(gain.dropna()))
     np.testing.assert_allclose(by_row.lines[-3].get_ydata(), gain["a"])
 
 
@@ -109,6 +108,59 @@ def test_objective():
     assert x[height.argmin()] == pytest.approx(5.33794565) == artist(axis, "CPP").get_xdata()[0]
     assert artist(axis, "other minima").get_xdata()[0] == pytest.approx(2.44, abs=0.01)
     assert artist(axis, "plug-in").get_xdata()[0] == pytest.approx(2.74811089)
+    # With six rows all wells are drawn, and they add up to the objective.
+    wells = np.array([line.get_ydata() for line in axis.lines[1:7]]).sum(axis=0)
+    np.testing.assert_allclose(
+        wells - wells.min(), height * np.ptp(wells) / np.ptp(height), atol=1e-9
+    )
+
+
+def test_equal_weights_get_no_colour_bar_and_residuals_a_symmetric_axis(result):
+    with pytest.warns(pymc_cpp.CPPWarning, match="look like outliers"):
+        axis = plots.plot_conformity(pymc_cpp.predict(FIT, NEW))
+    assert not axis.child_axes
+    assert len(plots.plot_conformity(result).child_axes) == 1
+    assert sum(axis.get_ylim()) == pytest.approx(0)
+
+
+def test_compare_and_one_colour_for_each_method(result):
+    table = pymc_cpp.compare(FIT)
+    bars = {x.get_label(): x.lines[0] for x in plots.plot_compare(table).containers}
+    assert bars["plug-in"].get_xdata()[0] == -table.elpd_diff["plugin"]
+    curve = plots.plot_curve(result, NEW.x)
+    for label in "plug-in", "robust CPP":
+        assert bars[label].get_color() == artist(curve, label).get_color()
+    with pytest.raises(TypeError, match="compare"):
+        plots.plot_compare(result)
+
+
+@pytest.mark.parametrize("name", ["poisson", "logit", "tobit"])
+@pytest.mark.parametrize("robust", [False, True])
+def test_other_likelihoods(name, robust):
+    model, idata, new, y_new = glms.fitted(name)
+    result = pymc_cpp.predict(idata, new, model=model, y_new=y_new, robust=robust)
+    found, draws = pymc_cpp.summary(result), flat(result, "cpp_predictive", "y")[:, 0]
+    axis = plots.plot_predictive(result)[0]
+    at_zero = min(axis.patches, key=lambda bar: bar.get_x())
+    assert at_zero.get_height() == np.mean(draws <= at_zero.get_x() + at_zero.get_width())
+    assert artist(axis, "plug-in mean").get_xdata()[0] == found.plugin.iloc[0]
+    curve = artist(plots.plot_curve(result, new.x, glms.x[: glms.N]), "plug-in")
+    np.testing.assert_array_equal(curve.get_ydata(), found.plugin.iloc[np.argsort(new.x)])
+    assert len(plots.plot_conformity(result).collections[0].get_offsets()) == glms.N
+    assert len(plots.plot_gain(result)[0].lines[0].get_ydata()) == glms.M
+
+    objective = Objective(idata, new[:1], model=model, robust=robust)
+    x, height = plots.plot_objective(objective).lines[0].get_data()
+    assert x[np.nanargmin(height)] == pytest.approx(
+        found.prediction.iloc[0], abs=0.05 * objective.sd
+    )
+    with pytest.raises(TypeError, match="no meaning"):
+        objective.sensitivity()
+    if robust:
+        axis = plots.plot_influence(objective, 3)
+        assert np.ptp(artist(axis, "robust").get_ydata()) < 1.1 * np.ptp(
+            artist(axis, "plug-in").get_ydata()
+        )
 
 
 def test_influence():

@@ -24,7 +24,7 @@ def assert_same_results(first, second):
 
 def test_chunks_do_not_change_results(monkeypatch):
     whole = pymc_cpp.predict(FIT, X_NEW, **OPTIONS)
-    monkeypatch.setattr(outputs, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(outputs, "CHUNK_VALUES", 1)
     assert_same_results(pymc_cpp.predict(FIT, X_NEW, **OPTIONS), whole)
 
 

@@ -150,6 +150,11 @@ class BetaBinomial(Count):
     def sf(self, y: Array) -> Array:
         return 1 - self.cdf(y)
 
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return Binomial(self.trials, generator.beta(self.alpha, self.beta, size)).sample(
+            generator, size
+        )
+
 
 @dataclass(frozen=True)
 class Poisson(Count):

@@ -16,7 +16,7 @@ from pymc_cpp.core.gaussian.form import NewRows
 from pymc_cpp.core.gaussian.posterior import Forecast
 from pymc_cpp.core.linked.form import Link
 from pymc_cpp.core.linked.information import Cells
-from pymc_cpp.core.linked.shift import HEIGHT, MEAN_BEND, RESIDUAL, ROUGH, VARIANCE, Parabolas
+from pymc_cpp.core.linked.shift import MEAN_BEND, RESIDUAL, ROUGH, VARIANCE, Parabolas, heights
 from pymc_cpp.core.linked.sites import MASSES, SCORES, Sites, refit
 
 _NEAR_ROWS, _FEW_ROWS = 12, 24  # with few training rows, all are near
@@ -197,10 +197,7 @@ class Refinement:
         self._fisher, n = found.shape.fisher[chosen], table.shape[1]
         v, influence = self._variance[:, None], found.forecast.influence(chosen)
         covariance, offset = influence * table[VARIANCE], -influence * table[RESIDUAL]
-        height = (
-            table[HEIGHT]
-            * (covariance / (v + 1 / self._fisher[:, None] + influence * covariance)) ** 2
-        )
+        height = heights(table, influence, v + 1 / self._fisher[:, None])
         count = n if n <= _FEW_ROWS else _NEAR_ROWS
         need = height * (np.abs(offset) / np.sqrt(v) * table[ROUGH] + 0.02)
         self.near = near = np.sort(np.argpartition(-need, count - 1, axis=1)[:, :count], axis=1)
@@ -268,12 +265,16 @@ class Refinement:
         far = 0.5 * self._far[:, None] * (moved - self._far_centre[:, None]) ** 2
         return np.concatenate([near, far[:, None]], axis=1)
 
+    def centres(self) -> Array:
+        """Return roughly the shift at which each term is least, of shape (m, K + 1)."""
+        return np.c_[self._offset[:, :-1], self._far_centre]
+
     def span(self) -> tuple[Array, Array]:
         """Return shifts, each of shape (m,), between which the minimum lies."""
         margin = np.sqrt(self._variance) * (
             0.3 + np.sqrt(self._variance * self._fisher).clip(max=1)
         )
-        centres = np.c_[self._offset, self._far_centre]
+        centres = np.c_[self.centres(), 0 * margin]
         return centres.min(axis=1) - margin, centres.max(axis=1) + margin
 
     def minimiser(self) -> Array:

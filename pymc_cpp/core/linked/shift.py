@@ -70,6 +70,12 @@ def robust_anchored(sites: Sites) -> Array:
     return sites.posterior.loo.leverage > ANCHORED_LEVERAGE
 
 
+def heights(table: Array, influence: Array, variance: Array) -> Array:
+    """Return the curvature of each parabola, given the variance of a new working response."""
+    covariance = influence * table[VARIANCE]
+    return table[HEIGHT] * (covariance / (variance + influence * covariance)) ** 2
+
+
 @compiled
 def _sums(influence: Array, variance: Array, table: Array, out: Array) -> None:
     for j in range(len(influence)):

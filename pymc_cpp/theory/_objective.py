@@ -1,10 +1,5 @@
-"""The rest of the paper: the objective, its convexity, sensitivity and variance, in general form.
+"""The objective of one new row, and what the paper derives from it."""
 
-Everything here holds the hyperparameters at one draw. ``docs/theory.md`` says which of the paper's
-results survive simulation.
-"""
-
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,22 +10,35 @@ from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import flag, positive_number, probability
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.warning import warn
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence, GaussianWell, resolve_divergence
-from pymc_cpp.core.criterion.objective import Terms, minima_on_grid
+from pymc_cpp.core.criterion.objective import Terms
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm
 from pymc_cpp.core.gaussian.noise_variance import transform_variance
+from pymc_cpp.core.linked import weights as linked_weights
+from pymc_cpp.core.linked.form import LinkedForm
+from pymc_cpp.core.linked.objective import LinkedObjective
+from pymc_cpp.core.linked.sites import Sites, first_fit, moved
+from pymc_cpp.core.linked.solver import built_in
 from pymc_cpp.core.robust.moved_draws import DrawMover, evidence_of
 from pymc_cpp.core.robust.weights import reweight
 from pymc_cpp.readers import Fit, read_fit
 
-__all__ = ["Objective", "minimise_criterion"]
+
+@np.errstate(all="ignore")
+def _sites(form: LinkedForm, robust: bool, draw: int | None) -> Sites:
+    sites, draws = first_fit(form), form.latent.hyper.draws
+    if robust and (found := linked_weights.reweight(sites)).draws is not None:
+        sites, draws = found.fits[0].sites, found.draws
+    return sites if draw is None else moved(sites, draws[draw])
 
 
 class Objective:
     """The CPP objective ``J(a)`` of one new row, at one draw of the hyperparameters.
+
+    For a likelihood that is not Normal or Student-t, ``a`` is an expected response, and only
+    `value`, `score`, `minima` and `influence_curve` apply.
 
     Parameters
     ----------
@@ -80,11 +88,35 @@ class Objective:
         if draw is not None and not -fit.size <= draw < fit.size:
             raise ValueError(f"draw={draw} is out of range: the fit has {fit.size} draws.")
         self._ordinary, self._labels = reading.form, reading.labels
-        self._new = reading.form.new_rows(reading.encode(table))
-        self._form = reweight(reading.form)[0] if flag(robust, "robust") else reading.form
+        self._response, self._linked = reading.response, None
+        rows, robust = reading.encode(table), flag(robust, "robust")
+        self._robust = robust
+        if reading.linked is not None:
+            sites = _sites(reading.linked, robust, draw)
+            self._linked = own = LinkedObjective(
+                sites, rows, built_in(self._divergence), robust=robust
+            )
+            self.plugin, self.sd, self.minimiser = float(own.plugin), own.sd, float(own.minimiser)
+            return
+        self._new = reading.form.new_rows(rows)
+        self._form = reweight(reading.form)[0] if robust else reading.form
         self._hyper = self._form.hyper.centre() if draw is None else self._form.hyper.draws[draw]
         self._terms, self._influence, self.plugin, self.sd = self._expand(self._form, self._hyper)
         self.minimiser = float(solver.minimise_terms(self._divergence, self._terms)[0])
+
+    def _require_normal(self, method: str) -> None:
+        if self._linked is not None:
+            raise TypeError(
+                f"{method} is the paper's result for Normal predictives, and has no meaning for "
+                "this likelihood. Use value, minima or influence_curve."
+            )
+
+    def _wells(self, a: Any) -> Array:
+        """Return the terms of ``J``, along a new last axis."""
+        return self._linked.terms(a) if self._linked else self._terms.values(self._divergence, a)
+
+    def _centres(self) -> Array:
+        return self._linked.centres if self._linked else self._terms.centre
 
     def _expand(self, form: GaussianForm, hyper: Array) -> tuple[Terms, Array, float, float]:
         posterior = condition(form.training(hyper), form.response, form.row_weights())
@@ -100,14 +132,19 @@ class Objective:
 
     def value(self, a: Any) -> Array:
         """Return ``J`` at candidate responses of any shape."""
-        return self._terms.values(self._divergence, a).sum(axis=-1)
+        return self._wells(a).sum(axis=-1)
 
     def score(self, a: Any) -> Array:
         """Return the derivative of ``J`` at candidate responses of any shape."""
+        if self._linked is not None:
+            step = 1e-3 * self.sd
+            return (self.value(np.add(a, step)) - self.value(np.subtract(a, step))) / (2 * step)
         return self._terms.scores(self._divergence, a).sum(axis=-1)
 
     def minima(self) -> Array:
         """Return the local minima, of shape (k,), from the best to the worst."""
+        if self._linked is not None:
+            return self._linked.minima()
         found = self._terms.local_minima(self._divergence)
         return np.r_[self.minimiser, found[np.abs(found - self.minimiser) > 1e-6 * self.sd]]
 
@@ -119,6 +156,7 @@ class Objective:
         DataFrame of shape (n, 3)
             ``centre`` is the prediction without that row; ``lower`` and ``upper`` are the ends.
         """
+        self._require_normal("convex_regions")
         if not isinstance(self._divergence, GaussianWell):
             raise TypeError("Convex regions are known only for the three built-in divergences.")
         _, decay, centre = self._terms.wells(self._divergence)
@@ -129,6 +167,7 @@ class Objective:
 
     def is_provably_unique(self) -> bool:
         """Tell whether every term is convex wherever a minimum can lie: between the centres."""
+        self._require_normal("is_provably_unique")
         regions = self.convex_regions()[self._terms.slope != 0]
         low, high = regions["centre"].min(), regions["centre"].max()
         return bool(np.all((regions["lower"] < low) & (high < regions["upper"])))
@@ -140,6 +179,7 @@ class Objective:
 
     def sensitivity(self) -> pd.Series:
         """Return the derivative of ``a*`` in each training response, of shape (n,)."""
+        self._require_normal("sensitivity")
         curvature, form = self._curvatures(), self._form
         if not curvature.any():
             return pd.Series(self._influence, self._labels, name="sensitivity")
@@ -156,6 +196,7 @@ class Objective:
 
     def sampling_variance(self) -> float:
         """Return the variance of ``a*`` over repeated training noise, by the delta method."""
+        self._require_normal("sampling_variance")
         noise = self._form.training(self._hyper).noise
         return float(np.square(self.sensitivity().to_numpy()) @ noise)
 
@@ -165,6 +206,7 @@ class Objective:
         It treats the terms as independent, but all share the plug-in mean. So it is far below
         the variance of ``a*``; use `sampling_variance` for that.
         """
+        self._require_normal("sandwich_variance")
         scores = self._terms.scores(self._divergence, self.minimiser)
         return float(np.square(scores).sum() / self._curvatures().sum() ** 2)
 
@@ -181,6 +223,7 @@ class Objective:
         outlier_variance : float
             The mean square of their noise.
         """
+        self._require_normal("contamination_bias")
         share = probability(share, "share")
         outlier_variance = positive_number(outlier_variance, "outlier_variance")
         form = self._form.with_draws(self._hyper[None])
@@ -194,7 +237,9 @@ class Objective:
     def influence_curve(self, row: Any, shifts: Any) -> pd.DataFrame:
         """Follow three predictions as one training response moves.
 
-        At each shift the hyperparameters go to their new posterior mode, as a refit would.
+        At each shift the hyperparameters go to their new posterior mode, as a refit would. For a
+        likelihood that is not Normal or Student-t only robust CPP moves them, and a response that
+        is impossible gives NaN.
 
         Parameters
         ----------
@@ -216,71 +261,11 @@ class Objective:
             raise ValueError("shifts holds NaN or infinity. Pass finite numbers.")
         lines = []
         for shift in index:
+            if self._linked is not None:
+                lines.append(self._linked.with_response(self._response + shift * chosen))
+                continue
             form = replace(self._ordinary, response=self._ordinary.response + shift * chosen)
             mode = DrawMover(form.hyper).mode(evidence_of(form))
             robust = reweight(form.with_draws(mode[None]))[0]
             lines.append([*self._solve(form, mode), self._solve(robust, robust.hyper.draws[0])[1]])
         return pd.DataFrame(lines, index, ["plugin", "cpp", "robust"])
-
-
-def minimise_criterion(
-    loo_mean: Any,
-    loo_var: Any,
-    swapped_mean: Callable[[float], Array],
-    swapped_var: Any,
-    bounds: tuple[float, float],
-    *,
-    divergence: str | Divergence = "dpd",
-    alpha: float = 1.0,
-) -> float:
-    """Minimise the CPP criterion of any model with Normal predictives (conditions C1 and C2).
-
-    The swapped mean need not be affine in ``a``, so no bound on the minima is known. The search
-    covers `bounds` on a grid of 2,001 points, and can miss a dip narrower than its spacing.
-
-    Parameters
-    ----------
-    loo_mean, loo_var : array of shape (n,)
-        The leave-one-out predictive of each training response.
-    swapped_mean : callable
-        Maps a candidate response ``a`` to the means, of shape (n,), of those predictives once
-        the new row is added with that response. It must be differentiable.
-    swapped_var : array of shape (n,)
-        Their variances.
-    bounds : tuple of float
-        The range to search.
-    divergence, alpha
-        As for `pymc_cpp.predict`.
-
-    Returns
-    -------
-    float
-    """
-    measure = resolve_divergence(divergence, positive_number(alpha, "alpha"))
-    low, high = map(float, bounds)
-    if not -np.inf < low < high < np.inf:
-        raise ValueError(f"bounds must be two finite numbers in rising order, not {bounds!r}.")
-    mean, *variances = (np.asarray(x, dtype=float) for x in (loo_mean, loo_var, swapped_var))
-    if {np.shape(x) for x in (*variances, swapped_mean(low))} != {(mean.size,)}:
-        raise ValueError("The means and variances must be vectors with one entry for each row.")
-    if not all(np.all(variance > 0) for variance in variances):
-        raise ValueError("loo_var and swapped_var must be positive.")
-    step = 1e-6 * (high - low)
-
-    def value(a: float) -> float:
-        return float(measure.value(mean - swapped_mean(a), *variances).sum())
-
-    def slope(a: float) -> float:
-        left, right = max(a - step, low), min(a + step, high)
-        rate = (np.asarray(swapped_mean(right)) - swapped_mean(left)) / (right - left)
-        result = -float(rate @ measure.derivative(mean - swapped_mean(a), *variances))
-        if not np.isfinite(result):
-            raise ValueError(f"The criterion is not finite at a = {a:g}. Narrow the bounds.")
-        return result
-
-    candidates = list(minima_on_grid(value, slope, np.linspace(low, high, 2001))[:1])
-    candidates += [low] * (slope(low) >= 0) + [high] * (slope(high) <= 0)
-    best = float(min(candidates, key=value))
-    if best in (low, high):
-        warn(f"The criterion is least at the edge of the bounds, a = {best:g}. Widen them.")
-    return best

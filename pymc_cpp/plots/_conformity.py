@@ -1,0 +1,88 @@
+"""How the training rows conform."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cpp._results.containers import Container
+from pymc_cpp._results.groups import result_group
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.plots._common import (
+    DATA,
+    FLAGGED,
+    Coords,
+    axes_for,
+    dot_style,
+    select,
+)
+
+_LABELS = 8
+_FULL_WEIGHT = 0.95
+
+
+def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None) -> Any:
+    """Plot each training row's leave-one-out residual against its leverage.
+
+    Where the rows' weights differ, they shade the dots.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+    coords : dict, optional
+        Selects training rows.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    group = select(result_group(result, "cpp_diagnostics"), coords)
+    rows = group.to_dataframe()
+    rows["z"] = (rows["response"] - rows["loo_mean"]) / rows["loo_sd"]
+    (axis,) = axes_for(ax)
+    axis.axhline(0, color=DATA, lw=0.8, zorder=0)
+    axis.axhspan(-2, 2, color=DATA, alpha=0.12, lw=0, zorder=0, label="within 2 sd")
+    weighted = rows["weight"].min() < _FULL_WEIGHT
+    shade = {"c": rows["weight"], "vmin": 0, "vmax": 1, "cmap": "Greys"}
+    style = dot_style(len(rows)) | (
+        shade | {"edgecolors": DATA, "lw": 0.4} if weighted else {"color": DATA}
+    )
+    dots = axis.scatter(rows["leverage"], rows["z"], **style)
+    if weighted:  # inset, so that the axes keep the size that they have without it
+        bar = axis.figure.colorbar(dots, cax=axis.inset_axes((1.02, 0, 0.03, 1)), label="weight")
+        bar.solids.set_alpha(1)
+    flagged = rows[rows["outlier"]]
+    if len(flagged):
+        ring = {"facecolors": "none", "edgecolors": FLAGGED, "lw": 1 if len(flagged) < 200 else 0.3}
+        axis.scatter(
+            flagged["leverage"],
+            flagged["z"],
+            3 * dot_style(len(rows))["s"],
+            label="flagged",
+            **ring,
+        )
+    axis.legend(fontsize="small")
+    # Leverage starts at 0, and residuals go as far down as up.
+    axis.update_datalim([(0, sign * max(rows["z"].abs().max(), 3)) for sign in (-1, 1)])
+    if rows["z"].abs().max() > 30:
+        axis.set_yscale("symlog", linthresh=3)
+    axis.margins(0.08)
+    axis.set(xlabel="leverage", ylabel="leave-one-out residual / sd")
+    worst = flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:_LABELS]]
+    _label_points(axis, worst.index, worst[["leverage", "z"]].to_numpy())
+    return axis
+
+
+def _label_points(axis: Any, labels: Any, points: Array) -> None:
+    """Label points in turn, leaving out any label that would cover an earlier one."""
+    axis.get_xlim(), axis.get_ylim()  # settles the limits, on which positions depend
+    taken: list[Any] = []
+    for label, point in zip(labels, points, strict=True):
+        for side, alignment in ((6, "left"), (-6, "right")):
+            style = {"textcoords": "offset points", "fontsize": "small", "ha": alignment}
+            text = axis.annotate(str(label), point, (side, 0), va="center", **style)
+            box = text.get_window_extent()
+            if not box.count_overlaps(taken):
+                taken.append(box)
+                break
+            text.remove()
