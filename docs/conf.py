@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import jupytext
+from nbformat.v4 import new_code_cell
 
 import pymc_cpp
 
@@ -27,9 +28,19 @@ nb_merge_streams = True
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
+# A warning names the file that it came from. The site shows ours without that, and no others.
+STARTUP = """
+import warnings
+warnings.showwarning = lambda message, kind, *_, **__: (
+    print(f"{kind.__name__}: {message}") if kind.__name__ == "CPPWarning" else None
+)
+"""
+nb_output_stderr = "remove"
+
 # The notebooks are kept as text in examples/, and Sphinx reads only what is under docs/.
 DOCS = Path(__file__).parent
 (DOCS / "notebooks").mkdir(exist_ok=True)
-for name in ("getting_started", "outliers", "curves", "group_effects"):
+for name in ("air_quality", "outliers", "curves", "group_effects", "counts", "gallery"):
     notebook = jupytext.read(DOCS.parent / "examples" / f"{name}.py")
+    notebook.cells.insert(1, new_code_cell(STARTUP, metadata={"tags": ["remove-cell"]}))
     jupytext.write(notebook, DOCS / "notebooks" / f"{name}.ipynb")

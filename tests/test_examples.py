@@ -1,5 +1,6 @@
 """The notebooks and scripts run, in their quick settings."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -15,7 +16,9 @@ pytestmark = pytest.mark.example
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-@pytest.mark.parametrize("name", ["getting_started", "outliers", "curves", "group_effects"])
+@pytest.mark.parametrize(
+    "name", ["air_quality", "outliers", "curves", "group_effects", "counts", "gallery"]
+)
 @pytest.mark.filterwarnings("ignore::pymc_cpp.CPPWarning")
 def test_notebook(name, monkeypatch):
     monkeypatch.setenv("PYMC_CPP_QUICK", "1")
@@ -25,7 +28,26 @@ def test_notebook(name, monkeypatch):
     plt.close("all")
     result = variables["robust" if name == "outliers" else "result"]
     assert pymc_cpp.summary(result).converged.all()
-    assert result["cpp_diagnostics"]["outlier"].any()
+    assert result["cpp_diagnostics"]["outlier"].any() or name == "air_quality"
+
+
+def test_getting_started_runs_as_pasted():
+    page, variables = (EXAMPLES.parent / "docs" / "getting_started.md").read_text(), {}
+    with pytest.warns(pymc_cpp.CPPWarning, match="look like outliers"):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
+    plt.close("all")
+    assert variables["scores"].index[0] == "robust"
+    assert pymc_cpp.summary(variables["result"]).prediction.tolist() == pytest.approx(
+        [5, 19], abs=0.6
+    )
+
+
+def test_the_demo(tmp_path):
+    command = [sys.executable, EXAMPLES / "demo.py", "--picture", tmp_path / "demo.png"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    plugin, robust = map(float, re.findall(r"([\d.]+) kg", printed))
+    assert robust < plugin
+    assert (tmp_path / "demo.png").exists()
 
 
 def reproduce(*arguments):

@@ -36,7 +36,7 @@ def main():
             parser.error(str(error))
 
     arguments.output.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", ".*look like outliers", pymc_cpp.CPPWarning)
+    warnings.filterwarnings("ignore", ".*look like outliers|CPP departs", pymc_cpp.CPPWarning)
     reports = (real_data.report(study, splits, arguments.output) for study in studies)
     with (arguments.output / "tables.md").open("w", encoding="utf-8") as file:
         for table in chain(

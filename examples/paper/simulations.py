@@ -87,6 +87,11 @@ def tables(replicates):
             design = {key: options.pop(key) for key in DEFAULTS}
             means = [gains(*simulate(s, **design), s, **options).mean() for s in range(replicates)]
             rows.append([value, figure, *cells(pd.DataFrame(means))])
+        if len({tuple(row[2:]) for row in rows}) == 1 < len(rows):  # say it once
+            figures = sorted(figure.split()[0] for figure in published.values())
+            rows = [
+                [", ".join(map(str, published)), f"{figures[0]} to {figures[-1]}", *rows[0][2:]]
+            ]
         yield markdown(title, [varied, "paper", *COLUMNS], rows)
 
 
