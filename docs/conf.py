@@ -21,6 +21,7 @@ html_show_sourcelink = False
 html_theme_options = {"navigation_depth": 2, "secondary_sidebar_items": ["page-toc"]}
 
 myst_heading_anchors = 3
+myst_enable_extensions = ["deflist"]
 nb_execution_mode = "cache"
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True

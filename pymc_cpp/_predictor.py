@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from pymc_cpp._options import Options, Request
 from pymc_cpp._results import advice
@@ -154,7 +153,8 @@ class Predictor:
                 advice.warn_if_other_scale(y_new, outputs, reading.response, reading.name)
             if not options.robust:
                 advice.warn_if_departed(outputs[DEPARTURE])
-            advice.warn_if_doubtful(outputs.get(DOUBT, np.empty(0)))
+            if DOUBT in outputs and not self._working.doubted:
+                advice.warn_if_doubtful(outputs[DOUBT])
         outputs = {key: x for key, x in outputs.items() if key not in (DEPARTURE, DOUBT)}
         if request.interval == "jackknife+":
             advice.warn_if_unbounded(len(reading.labels), request.ci_prob)

@@ -45,11 +45,14 @@ class WorkingModel:
         Maps what is wanted to the plan that gives it.
     diagnostics : dict of ndarray, each of shape (n,)
     attrs : dict
+    doubted : bool
+        Whether the user has been warned of the approximation for all rows.
     """
 
     plan: Callable[[Wanted], Plan]
     diagnostics: dict[str, Array]
     attrs: dict[str, Any]
+    doubted: bool = False
 
 
 def working_model(reading: Reading, options: Options) -> WorkingModel:
@@ -148,7 +151,7 @@ def _linked(reading: Reading, form: LinkedForm, options: Options) -> WorkingMode
         robust=options.robust,
     )
     solver, own = AnchoredSolver(central, hyper, count, options.tolerance), OwnDraws(form)
-    advice.warn_if_unsettled(central.left_out.table[DOUBT], sites.weights)
+    doubted = advice.warn_if_unsettled(central.left_out.table[DOUBT], sites.weights)
     draws = own if moved_draws is None else MovedDraws(solver, moved_draws)
     mean, variance = linked_weights.left_out_moments(sites)
     discrete = sites.link(sites.marginal[0][:, None]).discrete
@@ -168,6 +171,7 @@ def _linked(reading: Reading, form: LinkedForm, options: Options) -> WorkingMode
             "tolerance": "approximate" if options.tolerance is None else options.tolerance,
             "accuracy": f"approximate, at {len(solver.solvers)} draw(s) of the hyperparameters",
         },
+        doubted,
     )
 
 

@@ -1,6 +1,7 @@
 """compare, against refits and against ArviZ."""
 
 import arviz as az
+import hierarchies
 import numpy as np
 import pymc as pm
 import pytest
@@ -60,6 +61,12 @@ def test_the_plugin_agrees_with_arviz(name):
     loo = az.loo(scored)
     expected = loo.elpd_loo if az.__version__.startswith("0.") else loo.elpd
     assert pymc_cpp.compare(idata, model=model).elpd["plugin"] == pytest.approx(expected, abs=0.7)
+
+
+def test_robust_mode_gains_nothing_from_the_rows_part_in_a_shrinkage_prior():
+    model, idata, _ = hierarchies.fitted("horseshoe")
+    found = pymc_cpp.compare(idata, model=model)
+    assert found.elpd["robust"] < found.elpd["plugin"] + 1
 
 
 def test_the_table():

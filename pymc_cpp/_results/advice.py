@@ -83,10 +83,11 @@ def warn_if_too_narrow(likelihood: str, factor: float, *, robust: bool) -> None:
         )
 
 
-def warn_if_unsettled(doubt: Array, weights: Array) -> None:
-    """Warn if many training rows' predictors are far from Normal."""
-    if np.average(doubt > _DOUBTFUL, weights=weights) > _DOUBTFUL_SHARE:
+def warn_if_unsettled(doubt: Array, weights: Array) -> bool:
+    """Warn if many training rows' predictors are far from Normal, and tell whether it did."""
+    if unsettled := np.average(doubt > _DOUBTFUL, weights=weights) > _DOUBTFUL_SHARE:
         warn(_UNTRUSTED.format(""))
+    return bool(unsettled)
 
 
 def warn_if_doubtful(doubt: Array) -> None:

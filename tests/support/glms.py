@@ -187,6 +187,12 @@ def hurdle(d, **y):
     pm.HurdlePoisson("y", pm.Beta("psi", 2, 2), pt.exp(line(d)), **y)
 
 
+@case(CASES["hurdle"][1])
+def hurdle_with_a_dispersion(d, **y):
+    """Its dispersion moves the mean too, and must not be taken for the predictor."""
+    pm.HurdleNegativeBinomial("y", 0.7, mu=pt.exp(line(d)), alpha=pm.Gamma("s", 4, 0.5), **y)
+
+
 @case(KEPT * rng.gamma(4, MU / 4))
 def hurdle_gamma(d, **y):
     pm.HurdleGamma("y", pm.Beta("psi", 2, 2), alpha=4.0, beta=4 / pt.exp(line(d)), **y)
@@ -205,6 +211,11 @@ def ordered_logit(d, **y):
 @case(np.digitize(ETA + 0.8 * NOISE, [0, 1]))
 def ordered_probit(d, **y):
     pm.OrderedProbit("y", line(d), np.array([0.0, 1.0]), sigma=spread(), compute_p=False, **y)
+
+
+@case(CASES["ordered_logit"][1])
+def probit_with_free_cutpoints(d, **y):
+    pm.OrderedProbit("y", pm.Normal("b", 0, 2) * d("x"), cutpoints(), compute_p=False, **y)
 
 
 def build(name, part=slice(N), y=None):

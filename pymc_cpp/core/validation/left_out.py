@@ -40,6 +40,19 @@ class Scores:
     cdf: Array
 
 
+def optimism(central: Array, at_draws: Array) -> Array:
+    """Return what each row gains by its part in the hyperparameters of the prior, in nats.
+
+    Parameters
+    ----------
+    central : ndarray of shape (n,)
+        Its leave-one-out log density at their central values.
+    at_draws : ndarray of shape (k, n)
+        The same at k draws. Their harmonic mean takes the row out of the draws too.
+    """
+    return central + logsumexp(-at_draws, axis=0) - np.log(len(at_draws))
+
+
 def shifts(form: GaussianForm, divergence: Divergence) -> Array:
     """Return CPP less the plug-in for each row, were it new, at the central draw.
 

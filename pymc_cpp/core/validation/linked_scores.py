@@ -15,7 +15,7 @@ from pymc_cpp.core.linked.sites import Sites, moved, refit
 from pymc_cpp.core.linked.solver import Solver
 from pymc_cpp.core.linked.weights import reweight
 from pymc_cpp.core.validation.alpha import ALPHAS, AlphaCurve
-from pymc_cpp.core.validation.left_out import Scores
+from pymc_cpp.core.validation.left_out import Scores, optimism
 
 _FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
 _DRAWS = 32
@@ -106,6 +106,14 @@ def robust_scores(plain: Sites, divergence: GaussianWell) -> Scores:
         table[:, held] = _table(
             sites, shift, partial(judge.contaminated, verdict, counted=counted)
         )[:, held]
+    hyper, latent = plain.form.latent.hyper, plain.form.latent_columns
+    if latent.any():
+        draws = (hyper.draws if found.draws is None else found.draws)[hyper.sample(_DRAWS)]
+        fits_at = [moved(best.sites, x) for x in np.where(latent, draws, best.sites.hyper)]
+        each = [
+            _table(x, shift, partial(judge.contaminated, best))[1] for x in (best.sites, *fits_at)
+        ]
+        table[1] -= optimism(each[0], np.array(each[1:]))
     return _scores(*table)
 
 

@@ -11,14 +11,17 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.families import Moments
+from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm
+from pymc_cpp.core.gaussian.noise_variance import noise_columns
 from pymc_cpp.core.robust.conformity import Conformity
 from pymc_cpp.core.robust.judging import ranked
 from pymc_cpp.core.robust.noise_law import Judgement
 from pymc_cpp.core.robust.weights import new_noise, reweight
-from pymc_cpp.core.validation.left_out import Scores, plain_scores, shifts
+from pymc_cpp.core.validation.left_out import Scores, optimism, plain_scores, shifts
 
 _FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
+_DRAWS = 32
 _RIVAL_NATS = 15.0  # a fit that is further behind cannot win in a fold
 
 
@@ -40,8 +43,29 @@ def _score_fold(found: Conformity, held: Array, shift: Array) -> Array | None:
     return np.stack([error, family.log_density(moments, error), family.cdf(moments, error)])
 
 
+def _optimism(form: GaussianForm) -> Array | float:
+    """The folds refit the noise, so only the other hyperparameters vary here."""
+    centre, weights = form.hyper.centre(), form.row_weights()
+    names, first = np.unique(np.array(form.hyper.names, dtype=str), return_index=True)
+    noisy = np.isin(form.hyper.names, names[np.isin(first, noise_columns(form, first))])
+    if noisy.all():
+        return 0.0
+
+    def log_density(hyper: Array) -> Array:
+        loo = condition(form.training(hyper), form.response, weights).loo
+        moments = Moments(*(x[:, None] for x in (-loo.residual, loo.latent + loo.noise, loo.noise)))
+        return form.family.log_density(
+            moments, 0 * weights if form.recentred is None else form.recentred
+        )
+
+    draws = form.hyper.draws[form.hyper.sample(_DRAWS)]
+    return optimism(
+        log_density(centre), np.array([log_density(x) for x in np.where(noisy, centre, draws)])
+    )
+
+
 def robust_scores(form: GaussianForm, divergence: Divergence) -> Scores:
-    """Score robust CPP. The hyperparameters other than the noise level are those of all rows."""
+    """Score robust CPP."""
     weighted, found = reweight(form)
     n = len(form.response)
     if found.fits:
@@ -54,6 +78,6 @@ def robust_scores(form: GaussianForm, divergence: Divergence) -> Scores:
                 break
             table[:, folds == fold] = scored
         else:
-            return Scores(*table)
+            return Scores(table[0], table[1] - _optimism(weighted), table[2])
     # With too few rows to fit a law to, robust mode has only its prior tail.
     return plain_scores(replace(weighted, robust_weights=None, family=form.family), divergence)[1]

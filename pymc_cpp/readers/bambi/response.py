@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_cpp._tables import Column, KnownLabels, Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.bambi.components import Component, read_component
-from pymc_cpp.readers.bambi.expressions import Applied, read_expression
+from pymc_cpp.readers.bambi.expressions import Applied, Expression, read_expression
 from pymc_cpp.readers.bambi.terms import Term, parameters_of
 from pymc_cpp.readers.response import ResponseTransform
 
@@ -62,14 +62,22 @@ def response_transform(model: Any, data: pd.DataFrame) -> ResponseTransform | No
     return ResponseTransform(source.name, component.expression.columns()[0], _Transform(component))
 
 
-def trials_term(model: Any, data: pd.DataFrame) -> Term | None:
-    """Describe the second argument of ``p(successes, trials)``, if it reads any column."""
+@dataclass(frozen=True)
+class _Repeated(Expression):
+    value: float
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        return np.full(len(frame), self.value)
+
+
+def trials_term(model: Any, data: pd.DataFrame) -> Term:
+    """Describe the second argument of ``p(successes, trials)``."""
     source = _source(model)
     call = read_expression(source, data)
     assert isinstance(call, Applied)
     trials = call.args[1] if len(call.args) > 1 else call.kwargs["trials"]
     if not trials.columns():
-        return None
+        trials = _Repeated(float(np.ravel(trials(data))[0]))
     values = np.asarray(trials(data), dtype=float)[:, None]
     return Term(TRIALS, "response", "offset", [Component(source.name, trials, values)], [])
 

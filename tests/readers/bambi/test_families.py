@@ -34,6 +34,8 @@ CASES = {
         {},
     ),
     "hurdle": ("hurdle ~ x", "hurdle_poisson", "hurdle", {}),
+    "same_trials": ("p(logit, 3) ~ x", "binomial", "logit", {}),
+    "stopping": ("grade ~ x", "sratio", "grade", {}),
     "ordered": ("grade ~ x", "cumulative", "grade", {}),
 }
 

@@ -56,6 +56,7 @@ def test_the_plugin_is_pymcs_and_the_outputs_agree(name):
     found, (theirs, density) = pymc_cpp.summary(result), by_pymc(name, idata)
     assert result["cpp"].attrs["data_check"] == "sampler's log density"
     assert "Laplace" in result["cpp"].attrs["approximation"]
+    assert {"b", "z", "f_hsgp_coeffs"} & set(result["cpp"].attrs["coefficients"].split(", "))
     assert found.converged.all()
     assert np.all(np.abs(found.plugin - theirs.mean(axis=0)) < 4 * theirs.std(axis=0) / 800**0.5)
     np.testing.assert_allclose(found.sd, theirs.std(axis=0), rtol=0.2)

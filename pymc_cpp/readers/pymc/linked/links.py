@@ -185,6 +185,7 @@ def cut_at_thresholds(
                     (0, "x"),
                     ("x", "x"),
                 )
+                padded &= not isinstance(bare(column), Constant)
                 if padded and bare(cutpoints).ndim and cutpoints.type.shape[1] != 1:
                     gap, above = node.outputs[0], {node.outputs[0]}
                     for later in nodes:

@@ -106,7 +106,7 @@ def read_linked(
             recorded[bare(parameters[key])] = 1.0 * values
     bounds = [parameters[key] for key in _NO_BOUND if key in parameters]
 
-    best: tuple[int, Likelihood] | None = None
+    best: tuple[tuple[bool, int], Likelihood] | None = None
     for function, predictor, inputs in _cuts(law, parameters):
         if not (used := graph.uses(predictor)):
             continue
@@ -122,10 +122,15 @@ def read_linked(
             coefficients = assign_roles(graph, found).coefficients
         except NotLinearError:
             continue
-        size = sum(graph.draws(x)[0].size for x in coefficients)
-        best = best if best and best[0] >= size else (size, found)
+        # A bounded variable alone is more likely a dispersion than a coefficient.
         unbounded = {x for x in used if graph.model.rvs_to_transforms[graph.free[x]] is None}
-        if unbounded - graph.uses(*shape) <= set(coefficients):
+        unbounded -= graph.uses(*shape)
+        merit = (
+            bool(unbounded & set(coefficients)),
+            sum(graph.draws(x)[0].size for x in coefficients),
+        )
+        best = best if best and best[0] >= merit else (merit, found)
+        if merit[0] and unbounded <= set(coefficients):
             break
     if best is None and ordered:
         raise unsupported(name, "Categorical, without ordered cutpoints under a linear predictor")
