@@ -23,9 +23,9 @@ demo: $(VENV)/extra-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/extra-test
-	$(PYTEST) -m "not simulation and not example"
+	$(PYTEST) -m "not (simulation or slow or example)"
 
-LONG ?= simulation or example
+LONG ?= simulation or slow or example
 test-long: $(VENV)/extra-test
 	$(PYTEST) -m "$(LONG)"
 

@@ -57,6 +57,7 @@ def test_later_changes_to_model_fit_and_results_do_not_reach_it():
     assert_same(predictor.predict(zoo.NEW, random_seed=0), expected)
 
 
+@pytest.mark.slow
 def test_in_a_new_process(tmp_path):
     model, idata = zoo.fitted("centred_intercepts")
     (tmp_path / "saved").write_bytes(pickle.dumps(pymc_cpp.Predictor(idata, model=model)))

@@ -55,6 +55,7 @@ def test_lazy_errors_name_the_cell():
         table(FIT, da.from_array(gappy, 20))
 
 
+@pytest.mark.slow
 def test_a_pymc_model_on_a_local_cluster():
     model, idata = zoo.fitted("centred_intercepts")
     new = {"z": zoo.z, "g": zoo.g}

@@ -38,6 +38,7 @@ def test_an_interrupt_stops_the_work_and_leaves_all_as_it_was(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
+@pytest.mark.slow
 def test_concurrent_calls(kind):
     expected = table(FIT, X_NEW).prediction
     if kind == "threads":

@@ -98,7 +98,7 @@ def _newton_step(
             [power, power],
         )
     else:
-        field = Table(np.empty((2, len(allowed), len(estimator.nodes.inverse))))
+        field = Table.empty(2, len(allowed), len(estimator.nodes.inverse))
         estimator.survey.estimate(
             evaluate,
             field.values,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.draws.accuracy import STRICT
@@ -16,7 +17,9 @@ from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
-_SHIFT_SHARE = 0.5  # of the allowed error
+# Of the allowed error: for a dear shift, and for a plug-in that is only shown beside another model.
+_SHIFT_SHARE, _PLUGIN_SHARE = 0.5, 2.5
+_FEW_ROWS = 100  # for which starting threads costs more than it saves
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -43,7 +46,10 @@ class Drawwise:
 def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | None) -> Drawwise:
     """Find each draw's plug-in predictive and, given a divergence, its minimiser."""
     if estimator.survey is not None:
-        return _surveyed(estimator, estimator.survey, rows, divergence)
+        loose = divergence is None and estimator.accuracy.tolerance is None
+        return _surveyed(
+            estimator, estimator.survey, rows, divergence, _PLUGIN_SHARE if loose else 1.0
+        )
     m = count_rows(rows)
     worst = np.full(m, solver.UNIQUE)
 
@@ -121,9 +127,10 @@ def _surveyed(
             return done | (error[MINIMISER] <= _SHIFT_SHARE * allowed)
         return done
 
-    values = np.empty((3 if divergence is None else 4, m, len(inverse)))
-    error = survey.estimate(evaluate, values, passes, each_draw=each_draw)
-    np.exp(values[VARIANCE:MINIMISER], out=values[VARIANCE:MINIMISER])
+    values = Table.empty(3 if divergence is None else 4, m, len(inverse)).values
+    summed = [] if divergence is None or dear_shift else [MEAN, MINIMISER]
+    error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
+    list(thread_map(lambda x: np.exp(x, out=x), values[VARIANCE:MINIMISER], heavy=m > _FEW_ROWS))
     if known is not None:
         values[MEAN] += np.take(guess, inverse, axis=1)
     sd = np.sqrt(values[VARIANCE].mean(axis=1))
@@ -131,8 +138,11 @@ def _surveyed(
         again = _surveyed(estimator, survey, take_rows(rows, rest), None, 1 - _SHIFT_SHARE)
         assert isinstance(again.field, Table)
         assert again.error is not None
-        values[:MINIMISER, rest], error[MEAN, rest] = again.field.values, again.error * sd[rest]
-    values[MINIMISER:] += values[MEAN]
+        error[MEAN, rest] = again.error * sd[rest]
+        for whole, part in zip(values, again.field.values, strict=False):
+            whole[rest] = part
+    if divergence is not None:
+        values[MINIMISER] += values[MEAN]
     return Drawwise(Table(values), worst, _of_minimiser(error) / sd)
 
 

@@ -1,6 +1,7 @@
 """Run the solver over the draws: at a few of them, joined by interpolation or by a survey."""
 
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,8 +14,8 @@ from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import DensityPower
 from pymc_cpp.core.draws.accuracy import MONTE_CARLO_SHARE, STRICT, Accuracy, choose_accuracy
 from pymc_cpp.core.draws.nodes import Nodes
-from pymc_cpp.core.draws.shrinkage import Shrinkage, find_shrinkage
-from pymc_cpp.core.draws.survey import Survey
+from pymc_cpp.core.draws.shrinkage import Model, Shrinkage, find_shrinkage
+from pymc_cpp.core.draws.survey import FIRST_STAGE, Survey
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm, Rows, count_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Posterior
@@ -26,7 +27,8 @@ Result = TypeVar("Result")
 _CHECKED_SHARE, _SOLVER_SHARE = 0.3, 0.1
 _CACHE_BYTES = 2**29
 _HEAVY_PAIRS, _HEAVY_KERNEL = 500_000, 150  # for one draw, where threads are sure to gain
-_PROBED_ROWS = 32
+_HEAVY_RESCALED_PAIRS = 100_000
+_PROBED_ROWS, _CHECKED_POINTS = 32, 6
 _ROUNDING = 1e-10  # in predictive sd
 
 
@@ -63,6 +65,7 @@ class Estimator:
         if self.accuracy.surveyed:
             self.shrinkage = find_shrinkage(form, self.nodes.points)
             self.survey = Survey(self.nodes, self.shrinkage)
+        self._training = self._at_points(form.training, _CHECKED_POINTS)
         each_draw = self.accuracy.tolerance
         self.solver_tolerance = STRICT if each_draw is None else _SOLVER_SHARE * each_draw + 1e-13
         self._posteriors: dict[int, Posterior] = {}
@@ -71,6 +74,15 @@ class Estimator:
     def __reduce__(self) -> tuple[type, tuple[GaussianForm, float | None]]:
         """Pickle the form alone, for Dask's workers."""
         return Estimator, (self.form, self._requested)
+
+    def _at_points(self, describe: Callable[[Array], Model], checks: int) -> Callable[[int], Model]:
+        """Describe rows by point. A survey's first points, the ends among them, use the graph."""
+        points = self.nodes.points
+        if self.shrinkage is None or self.survey is None:
+            return lambda point: describe(points[point])
+        first = self.survey.order[:FIRST_STAGE]
+        quick = cache(partial(self.shrinkage.shortcut, describe, points, first[:checks]))
+        return lambda point: describe(points[point]) if point in first else quick()(point)
 
     def allowed(self, sd: Array, spread: Array) -> Array:
         """Return the error that a check allows, given a value's `spread` over the draws."""
@@ -107,8 +119,7 @@ class Estimator:
         posterior = self._posteriors.get(point)
         if posterior is None:
             form = self.form
-            training = form.training(self.nodes.points[point])
-            posterior = condition(training, form.response, form.row_weights())
+            posterior = condition(self._training(point), form.response, form.row_weights())
             # Keep all if they fit, and else only the nodes.
             fits = len(self.nodes.points) * posterior.nbytes < _CACHE_BYTES
             if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES and (
@@ -123,10 +134,10 @@ class Estimator:
         self, points: Array, rows: Rows, work: Callable[[LeaveOneOut, Forecast], Result]
     ) -> Iterator[Result]:
         """Yield ``work(loo, forecast)`` for the given rows at each of some points."""
-        new_rows, m = self.form.new_rows(rows), count_rows(rows)
+        new_rows, m = self._at_points(self.form.new_rows(rows), 1), count_rows(rows)
 
         def at(point: int) -> Result:
-            new = new_rows(self.nodes.points[point])
+            new = new_rows(point)
             posterior = self.posterior(point)
             forecast = posterior.forecast(new)
             if not np.isfinite(forecast.mean + forecast.variance).all() or np.any(new.noise <= 0):
@@ -136,11 +147,9 @@ class Estimator:
                 )
             return work(posterior.loo.anchor(self.form.anchored), forecast)
 
-        pairs = (
-            0
-            if self.survey or self.some_posterior().pairs_near_rows
-            else m * len(self.form.response)
-        )
-        for result in thread_map(at, points, heavy=self.heavy or pairs > _HEAVY_PAIRS):
+        pairs = 0 if self.some_posterior().pairs_near_rows else m * len(self.form.response)
+        # In a survey the graph takes most of the time, unless rescaling stands in for it.
+        most = _HEAVY_RESCALED_PAIRS if self.shrinkage else np.inf if self.survey else _HEAVY_PAIRS
+        for result in thread_map(at, points, heavy=self.heavy or pairs > most):
             progress.tick(1 / len(self.nodes.points))
             yield result

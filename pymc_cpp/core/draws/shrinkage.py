@@ -6,8 +6,11 @@ coefficients solve ``(c G c / s + P' r**2 P) b = c g / s + P' r**2 t``, with ``G
 `survey` takes the result as a first guess, and checks it like any other.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +18,9 @@ from scipy import sparse
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.gaussian.conditioning import condition
-from pymc_cpp.core.gaussian.form import GaussianForm, Scalings, Training
+from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, Prior, Scalings, Training
+
+Model = TypeVar("Model", Training, NewRows)
 
 _FEWEST_HYPERPARAMETERS = 3  # with fewer, a polynomial is as fast
 _MOST_COLUMNS = 1000
@@ -36,19 +41,57 @@ class Shrinkage:
     coefficients : ndarray of shape (p, U)
     factors : ndarray of shape (U, p)
         Roughly the share of each coefficient's precision that comes from the data.
-    noise : ndarray of shape (U,)
-        The noise variance, up to a factor.
+    scalings : Scalings
+        Of each point, relative to the reference.
     """
 
     reference: Array
     coefficients: Array
     factors: Array
-    noise: Array
+    scalings: Scalings
+
+    def rescaled(self, rows: Model, point: int) -> Model:
+        """Turn the dense model of some rows at the reference into that at a point."""
+        by = self.scalings
+        rows = replace(
+            rows, design=rows.design * by.columns[point], noise=rows.noise * by.noise[point]
+        )
+        if not isinstance(rows, Training):
+            return rows
+        factors = np.ones(len(rows.prior.target))
+        factors[: by.prior.shape[1]] = by.prior[point]
+        return replace(
+            rows, prior=Prior(rows.prior.root * factors[:, None], rows.prior.target * factors)
+        )
+
+    def shortcut(
+        self, describe: Callable[[Array], Model], points: Array, checked: Array
+    ) -> Callable[[int], Model]:
+        """Describe rows at any point by rescaling, if that is right at all `checked` ones."""
+        reference = describe(self.reference)
+        dense = isinstance(reference.design, np.ndarray)
+        if dense and all(_same(self.rescaled(reference, i), describe(points[i])) for i in checked):
+            return partial(self.rescaled, reference)
+        return lambda point: describe(points[point])
 
     @property
     def summaries(self) -> Array:
         """The log of the noise and the number of effective coefficients, of shape (2, U)."""
-        return np.stack([np.log(self.noise), self.factors.sum(axis=1)])
+        return np.stack([np.log(self.scalings.noise), self.factors.sum(axis=1)])
+
+
+def _same(first: Model, second: Model) -> bool:
+    def arrays(rows: Model) -> list[Array | float]:
+        own = (
+            [rows.prior.root, rows.prior.target] if isinstance(rows, Training) else [rows.variance]
+        )
+        return [rows.offset, rows.design, rows.noise, *own]
+
+    pairs = zip(arrays(first), arrays(second), strict=True)
+    return all(
+        np.all(np.abs(x - y) <= 1e-9 * np.abs(np.atleast_1d(y)).max(axis=0, initial=0))
+        for x, y in pairs
+    )
 
 
 def _solve_all(form: GaussianForm, training: Training, scalings: Scalings) -> tuple[Array, Array]:
@@ -107,7 +150,12 @@ def find_shrinkage(form: GaussianForm, points: Array) -> Shrinkage | None:
         assert form.scalings is not None
         every = form.scalings(np.vstack([reference, chosen]))
         coefficients, factors = _solve_all(form, training, every)
-        return Shrinkage(reference, coefficients[:, 1:], factors[1:], every.noise[1:])
+        return Shrinkage(
+            reference,
+            coefficients[:, 1:],
+            factors[1:],
+            Scalings(*(x[1:] for x in vars(every).values())),
+        )
 
     with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
         rows = np.linspace(0, len(form.response) - 1, _CHECKED_ROWS).astype(int)

@@ -7,7 +7,7 @@ when it is held out of the fit, the mean over all draws has variance ``sum((1 - 
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, count
 from math import comb
@@ -17,13 +17,19 @@ from scipy.linalg import solve_triangular
 from scipy.special import stdtrit
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.coordinates import whitened
 from pymc_cpp.core.draws.interpolation import Evaluate
 from pymc_cpp.core.draws.nodes import Nodes
 from pymc_cpp.core.draws.shrinkage import Shrinkage
 
 # Fewer draws than the first stage's could not judge their own error.
-_FIRST_STAGE, _GROWTH = 18, 1.5
+FIRST_STAGE, _GROWTH = 18, 1.5
+_MIDDLE_STAGES, _MIDDLE_GROWTH = (
+    range(60, 200),
+    1.2,
+)  # most rows pass here, so it pays to look often
+_BLOCK_VALUES = 2**17
 _MOST_TERMS, _TERMS_PER_DRAW = 330, 0.65
 _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
 _FEW_COORDINATES, _MANY_COORDINATES = 4, 12  # many are too many for a quadratic
@@ -38,9 +44,14 @@ rows that pass."""
 
 @dataclass(frozen=True)
 class Table:
-    """Several quantities for each row at every draw, of shape (q, m, T); used like a `Field`."""
+    """Several quantities for each row at every draw, each of shape (m, T); used like a `Field`."""
 
-    values: Array
+    values: list[Array]
+
+    @classmethod
+    def empty(cls, q: int, m: int, draws: int) -> "Table":
+        """Make room. Separate arrays are small enough for the allocator to reuse their memory."""
+        return cls([np.empty((m, draws)) for _ in range(q)])
 
     def mean(self, quantity: int) -> Array:
         """Average one quantity over the draws, giving shape (m,)."""
@@ -48,13 +59,15 @@ class Table:
 
     def variance(self, quantity: int) -> Array:
         """Return one quantity's variance over the draws, of shape (m,)."""
-        return self.values[quantity].var(axis=1)
+        values = self.values[quantity]
+        parts = np.array_split(values, 1 + values.size // _BLOCK_VALUES)  # each stays in the cache
+        return np.concatenate([part.var(axis=1) for part in parts])
 
     def draws(self, quantity: int, block: slice, out: Array | None = None) -> Array:
         """Return one quantity for a block of rows at every draw, with shape (rows, T)."""
         if out is None:
-            return self.values[quantity, block]
-        out[:] = self.values[quantity, block]
+            return self.values[quantity][block]
+        out[:] = self.values[quantity][block]
         return out
 
 
@@ -84,8 +97,12 @@ class Stage:
         """Estimate the sd over all draws, from values of shape (..., K)."""
         return np.sqrt(np.square(values - (values @ self.weights)[..., None]) @ self.weights)
 
-    def fit(self, values: Array, *, each_draw: bool) -> tuple[Array, Array]:
+    def fit(
+        self, values: Array, *, each_draw: bool, summed: Sequence[int] = ()
+    ) -> tuple[Array, Array]:
         """Fit values of shape (..., K), each by the degree that does best at held-out draws.
+
+        The errors of the `summed` quantities are scaled to add up to the bound for their sum.
 
         Returns
         -------
@@ -94,22 +111,41 @@ class Stage:
             A bound on the error of the mean or, if `each_draw`, the largest held-out error.
         """
         scaled = values * self._root
-        coefficients, errors = scaled @ self._axes, []
+        coefficients, held_out, factors = scaled @ self._axes, [], []
         for size in self._sizes:
             axes = self._axes[:, :size]
             slack = np.maximum(1 - np.square(axes).sum(axis=1), 1e-12)
-            held_out = (scaled - coefficients[..., :size] @ axes.T) / (slack * self._root)
-            variance = np.square(held_out) @ ((1 - self._chance) * self.weights**2)
-            bound = stdtrit(len(self.points) - size, _CONFIDENCE) * np.sqrt(variance)
-            bound *= 1 + _MISSED_DRAWS / len(self.points)
-            errors.append(np.abs(held_out).max(axis=-1) if each_draw else bound)
-        best = np.array(self._sizes)[np.argmin(errors, axis=0)]
-        coefficients *= np.arange(coefficients.shape[-1]) < best[..., None]
-        return coefficients, np.min(errors, axis=0)
+            held_out.append((scaled - coefficients[..., :size] @ axes.T) / (slack * self._root))
+            factors.append(stdtrit(len(self.points) - size, _CONFIDENCE))
 
-    def at(self, coefficients: Array, points: Array) -> Array:
-        """Evaluate fits, of shape (..., J), at some points."""
-        return coefficients @ self._basis[:, points]
+        def bound(gaps: Array, factor: Array | float) -> Array:
+            if each_draw:
+                return np.abs(gaps).max(axis=-1)
+            variance = np.square(gaps) @ ((1 - self._chance) * self.weights**2)
+            return factor * (1 + _MISSED_DRAWS / len(self.points)) * np.sqrt(variance)
+
+        errors = np.array([bound(*pair) for pair in zip(held_out, factors, strict=True)])
+        best, error = errors.argmin(axis=0), errors.min(axis=0)
+        coefficients *= np.arange(coefficients.shape[-1]) < np.array(self._sizes)[best][..., None]
+        if summed := list(summed):
+            gaps = sum(
+                np.stack([x[q] for x in held_out])[best[q], np.arange(best.shape[1])]
+                for q in summed
+            )
+            whole = bound(np.asarray(gaps), np.take(factors, best[summed].max(axis=0)))
+            error[summed] *= np.minimum(whole / (error[summed].sum(axis=0) + 1e-300), 1.0)
+        return coefficients, error
+
+    def fill(self, coefficients: Array, points: Array, rows: Array, out: list[Array]) -> None:
+        """Write fits of shape (q, k, J), at some points, to k `rows` of the q arrays `out`."""
+        used = 1 + np.flatnonzero(coefficients.any(axis=(0, 1))).max(initial=0)
+        basis, size = self._basis[:used, points], max(1, _BLOCK_VALUES // len(points))
+
+        def write(start: int) -> None:
+            for values, fits in zip(out, coefficients[:, start : start + size, :used], strict=True):
+                values[rows[start : start + size]] = fits @ basis
+
+        list(thread_map(write, range(0, len(rows), size), heavy=True))
 
     def averaging(self, share: Array) -> Array:
         """Return the weights, of shape (K,), that give the mean of the largest fit."""
@@ -170,8 +206,8 @@ class Survey:
 
     def stages(self) -> Iterator[Stage]:
         """Yield ever larger samples, until solving all draws would cost little more."""
+        size = FIRST_STAGE
         for position in count():
-            size = round(_FIRST_STAGE * _GROWTH**position)
             if size * _GROWTH > len(self.order):
                 return
             with self._lock:
@@ -181,31 +217,39 @@ class Survey:
                     terms = self._terms(min(_MOST_TERMS, int(_TERMS_PER_DRAW * size)))
                     self._stages.append(Stage(points, chance, self._nodes.share, *terms))
             yield self._stages[position]
+            size = round(size * (_MIDDLE_GROWTH if size in _MIDDLE_STAGES else _GROWTH))
 
     def estimate(
-        self, evaluate: Evaluate, out: Array, passes: Check, *, each_draw: bool = False
+        self,
+        evaluate: Evaluate,
+        out: list[Array],
+        passes: Check,
+        *,
+        each_draw: bool = False,
+        summed: Sequence[int] = (),
     ) -> Array:
-        """Fill `out`, of shape (q, m, T), and return the errors found, of shape (q, m).
+        """Fill the q arrays `out`, of shape (m, T), and return the errors found, of shape (q, m).
 
         Each row is accepted on its own error. One that never is, or that may jump between draws,
         is solved at every draw.
         """
-        q, m, _ = out.shape
+        q, m = len(out), len(out[0])
         inverse, errors = self._nodes.inverse, np.zeros((q, m))
         active, seen, smooth = np.arange(m), np.empty((q, m, 0)), np.ones(m, dtype=bool)
         for stage in self.stages():
-            values, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
-            seen = np.concatenate([seen, np.stack(values, axis=-1)], axis=-1)
+            fresh, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
+            seen = np.concatenate([seen, np.stack(fresh, axis=-1)], axis=-1)
             smooth &= np.all(masks, axis=0)
-            coefficients, error = stage.fit(seen, each_draw=each_draw)
+            coefficients, error = stage.fit(seen, each_draw=each_draw, summed=summed)
             passed = passes(error, seen, stage, active) & smooth
-            out[:, active[passed]] = stage.at(coefficients[:, passed], inverse)
+            stage.fill(coefficients[:, passed], inverse, active[passed], out)
             errors[:, active[passed]] = error[:, passed]
             active, seen, smooth = active[~passed], seen[:, ~passed], smooth[~passed]
             if not smooth.any():
                 break
         if active.size:
-            rest = [values for values, _ in evaluate(self.order[seen.shape[-1] :], active)]
+            rest = [found for found, _ in evaluate(self.order[seen.shape[-1] :], active)]
             seen = np.concatenate([seen, np.stack(rest, axis=-1)], axis=-1)
-            out[:, active] = seen[..., np.argsort(self.order)[inverse]]
+            for values, own in zip(out, seen, strict=True):
+                values[active] = own[:, np.argsort(self.order)[inverse]]
         return errors

@@ -10,7 +10,7 @@ from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import average
 
 _TOLERANCE = 1e-5  # relative; these are diagnostics
-_MOST_DRAWS, _SURVEYED_VALUES = 40, 80_000  # in a survey: draws, and draws times rows
+_MOST_DRAWS, _SURVEYED_VALUES = 27, 80_000  # in a survey: draws, and draws times rows
 
 
 def training_summary(estimator: Estimator) -> tuple[Array, Array, Array]:

@@ -153,6 +153,21 @@ def can_overwrite(node: Apply) -> bool:
     return isinstance(function, np.ufunc) or function is np.clip
 
 
+def _lookup_axis(node: Apply) -> int | None:
+    """Return the axis of ``table[:, ..., index]``, if that is what a node computes."""
+    if type(node.op).__name__ != "AdvancedSubtensor" or len(node.inputs) != 2:
+        return None
+    *before, last = getattr(node.op, "idx_list", [None])
+    whole = all(x == slice(None) for x in before) and isinstance(last, int)
+    return len(before) if whole and "int" in node.inputs[1].type.dtype else None
+
+
+def _take(table: Array, index: Array, axis: int) -> Array:
+    if np.asarray(index).dtype.kind not in "iu":
+        raise IndexError("an index is fractional")
+    return np.take(table, index, axis)
+
+
 def step_for(node: Apply, inline: Inline) -> Step:
     """Return a function from a node's input values to its output values."""
     op: Any = node.op
@@ -186,6 +201,8 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return lambda *parts: [np.concatenate(parts, axis=op.axis)]
     if isinstance(op, Join):
         return lambda axis, *parts: [np.concatenate(parts, axis=int(axis))]
+    if (axis := _lookup_axis(node)) is not None:  # several times faster than fancy indexing
+        return lambda table, *rest: [_take(table, rest[-1], axis)]
     counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
     integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
 

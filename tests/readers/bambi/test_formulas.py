@@ -160,6 +160,7 @@ def test_y_new_whose_scale_cannot_be_told():
         predicted("I(y + 1) ~ x", DATA[["x"]][:9], y_new=DATA.y[:9])
 
 
+@pytest.mark.slow
 def test_intercepts_are_read_as_each_way_of_fitting_leaves_them():
     data = DATA.assign(y=0.5 * DATA.x + np.exp(0.3 * (DATA.x - 10)) * rng.uniform(-1.7, 1.7, 60))
     model, new = bmb.Model(bmb.Formula("y ~ x", "sigma ~ x"), data), {"x": [8.0, 12.0]}
@@ -179,6 +180,7 @@ def test_intercepts_are_read_as_each_way_of_fitting_leaves_them():
         table(mcmc, new, model=bmb.Model(model.formula, data.assign(x=data.x.round(1))))
 
 
+@pytest.mark.slow
 def test_lazy_rows_reach_worker_processes():
     unpicklable, shift = threading.Lock(), 3  # noqa: F841  the formula sees this frame
     formula = "y ~ I(year - shift) + month(day) + hsgp(x, by=size, m=4, c=2) + (1|shop)"

@@ -50,6 +50,7 @@ def test_finds_the_parts_by_fit_and_recovers_the_prior(misnamed):
     assert list(alone["cpp_diagnostics"]["row"][:2]) == [100, 101]
 
 
+@pytest.mark.slow
 def test_in_a_new_process(misnamed, tmp_path):
     _, idata = misnamed
     idata.to_netcdf(tmp_path / "fit.nc")

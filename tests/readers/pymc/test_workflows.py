@@ -114,6 +114,7 @@ def test_a_model_after_set_data_is_read_as_it_was_fitted_and_left_alone():
     np.testing.assert_array_equal(rebuilt["x"].get_value(), [1, 2])
 
 
+@pytest.mark.slow
 def test_other_samplers_and_slices():
     (model, idata), new = zoo.fitted("slope_vector"), zoo.XZ[N:]
     expected = table(idata, new, model=model).prediction

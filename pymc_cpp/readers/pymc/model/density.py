@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,8 @@ _FEW_COORDINATES = 8
 _STEP = 1e-3  # in posterior sd
 # The interpreter's cost for one node, as the number of array elements that take as long.
 _NODE_COST = 2000
+# Deriving a density can take longer than a whole prediction, so it lasts as long as its variable.
+_BUILT: WeakKeyDictionary[Any, tuple[Any, dict[str, Any]]] = WeakKeyDictionary()
 
 
 @lru_cache(maxsize=64)
@@ -35,7 +38,15 @@ def _template(op: Any, kinds: tuple[Any, ...], kind: Any) -> tuple[Any, list[Any
 def log_density(graph: ModelGraph, rv: Any) -> Any:
     """Copy PyMC's own log density of a variable, summed over its elements."""
     if rv.name not in graph.densities:
-        graph.densities[rv.name] = _build_density(graph, rv)
+        if isinstance(rv.owner.op, RandomVariable):
+            density = _build_density(graph, rv)
+        elif (known := _BUILT.get(rv)) is None:
+            density = _build_density(graph, rv)
+            _BUILT[rv] = density, graph.placeholder
+        else:
+            renamed = {old: graph.placeholder.get(name, old) for name, old in known[1].items()}
+            (density,) = graph.copy(*substitute(known[:1], renamed))
+        graph.densities[rv.name] = density
     return graph.densities[rv.name]
 
 
