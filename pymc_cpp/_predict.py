@@ -41,6 +41,7 @@ def predict(
     For each new row, CPP finds the response whose inclusion least disturbs the leave-one-out
     predictives of the training data. The default is the estimator of Roy and Ghosh, which follows
     outliers almost as far as the posterior mean does. To resist them, pass ``robust=True``.
+    For counts, outcomes and other likelihoods, a prediction is an expected response.
 
     This makes a `Predictor` and calls it once. For many batches of rows, keep one yourself.
 
@@ -80,13 +81,13 @@ def predict(
     tolerance : float, optional
         The error allowed in each draw's result, in predictive sd; 0 solves every draw. By default
         it is 1e-6 where that is cheap. Elsewhere ``prediction`` is within a tenth of its own Monte
-        Carlo error. The attr ``accuracy`` says which.
+        Carlo error. The attr ``accuracy`` says which. A likelihood with a link is always approximate.
     per_draw : bool
         False skips the groups ``cpp`` and ``cpp_predictive``, and their memory.
     extend_inferencedata : bool
         Add the groups to `idata` itself, in place of any earlier ``cpp*`` groups.
     random_seed : int or numpy.random.Generator, optional
-        For ``cpp_predictive``; nothing else is random.
+        For ``cpp_predictive``, whose rows are drawn jointly; nothing else is random.
     progressbar : bool
         Show a bar in runs longer than a second.
 
@@ -101,7 +102,7 @@ def predict(
     Warns
     -----
     CPPWarning
-        If the training data hold outliers and `robust` is False, or a result needs care.
+        If robust mode would predict better, or a result needs care.
 
     Examples
     --------

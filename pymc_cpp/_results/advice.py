@@ -15,7 +15,7 @@ _NAMED_ROWS = 5
 _FAR_SD = 8.0
 # On clean data a departure of d raises the error of the mean by a factor of sqrt(1 + d**2).
 _TYPICAL_DEPARTURE, _FAR_DEPARTURE = 0.5, 1.5
-_NARROW = 1.2  # the variance of the responses, over that of their likelihood
+_NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
 _DOUBTFUL, _DOUBTFUL_SHARE = 0.8, 0.5
 _UNTRUSTED = (

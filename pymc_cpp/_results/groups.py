@@ -76,7 +76,9 @@ class Labeller:
             key: xr.Variable(NEW_ROW, x) for key, x in outputs.items() if key not in PER_DRAW
         }
         # Plots compare the draws with these; as coordinates they stay out of ArviZ's summaries.
-        references = {key: columns.pop(key) for key in ("plugin_sd", "y_new") if key in columns}
+        references: dict[str, xr.Variable] = {
+            key: columns.pop(key) for key in ("plugin_sd", "y_new") if key in columns
+        }
         for i, (name, values) in enumerate(predictors.items()):
             references[f"{PREDICTOR}{i}"] = xr.Variable(NEW_ROW, values, {"name": name})
         axes = {**self._samples.variables, **rows.variables}

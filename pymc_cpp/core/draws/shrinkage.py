@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -50,19 +50,17 @@ class Shrinkage:
     factors: Array
     scalings: Scalings
 
-    def rescaled(self, rows: Model, point: int) -> Model:
+    def rescaled(self, rows: Any, point: int) -> Any:
         """Turn the dense model of some rows at the reference into that at a point."""
         by = self.scalings
-        rows = replace(
-            rows, design=rows.design * by.columns[point], noise=rows.noise * by.noise[point]
-        )
-        if not isinstance(rows, Training):
-            return rows
-        factors = np.ones(len(rows.prior.target))
-        factors[: by.prior.shape[1]] = by.prior[point]
-        return replace(
-            rows, prior=Prior(rows.prior.root * factors[:, None], rows.prior.target * factors)
-        )
+        changes = {"design": rows.design * by.columns[point], "noise": rows.noise * by.noise[point]}
+        if isinstance(rows, Training):
+            factors = np.ones(len(rows.prior.target))
+            factors[: by.prior.shape[1]] = by.prior[point]
+            changes["prior"] = Prior(
+                rows.prior.root * factors[:, None], rows.prior.target * factors
+            )
+        return replace(rows, **changes)
 
     def shortcut(
         self, describe: Callable[[Array], Model], points: Array, checked: Array
@@ -81,11 +79,10 @@ class Shrinkage:
 
 
 def _same(first: Model, second: Model) -> bool:
-    def arrays(rows: Model) -> list[Array | float]:
-        own = (
-            [rows.prior.root, rows.prior.target] if isinstance(rows, Training) else [rows.variance]
-        )
-        return [rows.offset, rows.design, rows.noise, *own]
+    def arrays(rows: Training | NewRows) -> list[Array | float]:
+        if isinstance(rows, Training):
+            return [rows.offset, rows.design, rows.noise, rows.prior.root, rows.prior.target]
+        return [rows.offset, rows.design, rows.noise, rows.variance]
 
     pairs = zip(arrays(first), arrays(second), strict=True)
     return all(

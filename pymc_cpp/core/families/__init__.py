@@ -1,4 +1,4 @@
-"""One small class for each likelihood. Nothing outside this folder asks which it has."""
+"""One small class for each noise that a Gaussian form can have. Nothing outside asks which."""
 
 from pymc_cpp.core.families.family import Family, Moments
 from pymc_cpp.core.families.normal import Normal

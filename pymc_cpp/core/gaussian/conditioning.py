@@ -5,11 +5,11 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.blocked import BlockedPosterior, NeedsDenseError
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import GaussianForm, Training
 from pymc_cpp.core.gaussian.kernel import KernelPosterior
 from pymc_cpp.core.gaussian.posterior import LeaveOneOut, Posterior
+from pymc_cpp.core.gaussian.sparse.blocked import BlockedPosterior, NeedsDenseError
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.
 MIN_WEIGHT = 1e-60

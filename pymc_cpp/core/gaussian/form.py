@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp.core.families import Family, Normal
-from pymc_cpp.core.gaussian.blocks import Blocks
+from pymc_cpp.core.gaussian.sparse.blocks import Blocks
 
 Rows = dict[str, Array]
 """A reader's encoding of new rows: arrays whose first axis runs over the rows."""

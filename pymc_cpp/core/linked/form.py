@@ -48,6 +48,14 @@ class Link:
         """Return it with another `excess`."""
         return replace(self, excess=excess)
 
+    def widening(self, predictor: Array, weights: Array) -> float:
+        """Return the factor by which the excess raises the total variance of some weighted rows."""
+        if not self.excess:
+            return 1.0
+        wide, narrow = (x(predictor[:, None]).variance()[:, 0] for x in (self, self.widened(0.0)))
+        counted = weights > 0.5
+        return float(wide[counted].sum() / narrow[counted].sum()) if counted.any() else 1.0
+
     def log_likelihood(self, response: Array, predictor: Array) -> Array:
         """Return the log density of one response for each row, of shape (rows, k)."""
         return np.fmax(self(predictor).log_density(response[:, None]), LEAST_LOG_DENSITY)

@@ -89,7 +89,7 @@ class LinkedObjective:
             return np.zeros(1)
         sd = np.nan_to_num(np.sqrt(law.variance().item()), posinf=self.sd)
         ends = np.clip(own + _MOVED_SD * sd * np.array([-1, 1]), *map(np.ravel, law.bounds()))
-        values = np.linspace(*ends, _MOVES)
+        values = np.linspace(ends[0], ends[1], _MOVES)
         return np.unique(np.round(values) if law.discrete else values) - own
 
     @np.errstate(all="ignore")

@@ -9,6 +9,7 @@ likelihood is not log-concave or has a kink.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -134,13 +135,22 @@ class Sites:
         return logsumexp(each + log_masses, axis=1)
 
 
-def _step_length(before: Sites, pull: Array, state: tuple[Array, Array], after: Sites) -> float:
+def _step_length(pull: Array, state: tuple[Array, Array], after: Sites, widening: float) -> float:
     """Halve a step until it no longer overshoots the maximum along its line by much."""
-    (mean, variance), form = state, before.form
+    (mean, variance), form = state, after.form
     direction, end = after.marginal[0] - mean, _pull(after)
 
     def slope(length: float) -> float:
-        at = score(after.link, form.response, mean + length * direction, variance, form.unit)
+        at = (
+            score(
+                after.link.widened(0.0),
+                form.response,
+                mean + length * direction,
+                variance,
+                form.unit,
+            )
+            / widening
+        )
         return float(direction @ (after.weights * at - (1 - length) * pull - length * end))
 
     first = direction @ (after.weights * after.precision * (after.working - mean) - pull)
@@ -157,15 +167,20 @@ def _pull(sites: Sites) -> Array:
     return sites.weights * sites.precision * (sites.working - sites.marginal[0])
 
 
-def refit(sites: Sites, steps: int = _MOST_STEPS, **changes: object) -> Sites:
+def refit(sites: Sites, steps: int = _MOST_STEPS, **changes: Any) -> Sites:
     """Iterate from a fit, with other weights, another link or another prior."""
     form, (mean, variance), pull = sites.form, sites.marginal, _pull(sites)
     for step in range(steps):
         link = changes.get("link", sites.link)
-        assert isinstance(link, Link)
-        working, precision, shape = working_response(link, form.response, mean, variance, form.unit)
+        working, precision, shape = working_response(
+            link.widened(0.0), form.response, mean, variance, form.unit
+        )
+        # An excess lowers all precisions alike, as in quasi-likelihood. Its own weights would fit
+        # the small counts, and miss the large ones wherever the model is only roughly right.
+        widening = link.widening(mean, changes.get("weights", sites.weights))
+        precision, shape = precision / widening, replace(shape, fisher=shape.fisher / widening)
         parts = {"working": working, "precision": precision, "shape": shape, "settled": False}
-        before, sites = sites, replace(sites, **changes, **parts)  # type: ignore[arg-type]
+        sites = replace(sites, **(changes | parts))
         target, spread = sites.marginal
         if np.all(np.abs(target - mean) * (sites.weights > 0.01) <= _SETTLED * np.sqrt(spread)):
             object.__setattr__(sites, "settled", True)
@@ -174,7 +189,7 @@ def refit(sites: Sites, steps: int = _MOST_STEPS, **changes: object) -> Sites:
         length = (
             1.0
             if "prior" in changes and not step
-            else _step_length(before, pull, (mean, variance), sites)
+            else _step_length(pull, (mean, variance), sites, widening)
         )
         mean, pull = mean + length * (target - mean), pull + length * (_pull(sites) - pull)
         variance = np.sqrt(variance * spread) if step else np.minimum(spread, 4 * variance)

@@ -31,11 +31,8 @@ def _standardised(sites: Sites) -> Array:
 
 
 def widening(sites: Sites) -> float:
-    """Return the factor by which the excess raises a typical row's variance."""
-    if not sites.link.excess:
-        return 1.0
-    at = sites.marginal[0][:, None]
-    return float(np.nanmedian(sites.link(at).variance() / sites.link.widened(0.0)(at).variance()))
+    """Return the factor by which the excess raises the clean rows' variance."""
+    return sites.link.widening(sites.marginal[0], sites.weights)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.streams import RUN, Stream, generator
 from pymc_cpp._util.threads import thread_map
-from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
+from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows
 from pymc_cpp.core.laws import Law, mixing
 from pymc_cpp.core.linked.form import Link
 from pymc_cpp.core.linked.solver import AnchoredSolver
@@ -24,6 +24,7 @@ from pymc_cpp.core.prediction.wanted import (
     Wanted,
     allocate,
     cache_blocks,
+    fill_in_chunks,
 )
 
 # Evenly spaced draws serve for moments that take a quadrature, for quantiles, and for differences.
@@ -104,16 +105,8 @@ class LinkedPlan:
             if sites.form.new_drawn is None
             else max(1, CHUNK_VALUES // held // RUN) * RUN
         )
-        for start in range(0, m, size):
-            chunk = slice(start, min(start + size, m))
-            progress.begin_chunk(chunk.start, chunk.stop, m)
-            with np.errstate(all="ignore"):
-                self._fill(
-                    take_rows(rows, chunk),
-                    None if responses is None else responses[chunk],
-                    first_row + start,
-                    {name: values[chunk] for name, values in out.items()},
-                )
+        with np.errstate(all="ignore"):
+            fill_in_chunks(self._fill, size, rows, responses, first_row, out)
         return out
 
     def _fill(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.streams import RUN
 from pymc_cpp._util.threads import thread_map
@@ -28,6 +27,7 @@ from pymc_cpp.core.prediction.wanted import (
     Wanted,
     allocate,
     cache_blocks,
+    fill_in_chunks,
 )
 
 _CHUNK_PAIRS = 10**8  # of new rows with training rows, at once
@@ -81,15 +81,7 @@ class OutputPlan:
                 some_rows = take_rows(rows, slice(start, start + span))
                 latent = out["cpp_predictive"][start : start + span]
                 self._fill_latent(some_rows, first_row + start, latent)
-        for start in range(0, m, size):
-            chunk = slice(start, min(start + size, m))
-            progress.begin_chunk(chunk.start, chunk.stop, m)
-            self._fill(
-                take_rows(rows, chunk),
-                None if responses is None else responses[chunk],
-                first_row + start,
-                {name: values[chunk] for name, values in out.items()},
-            )
+        fill_in_chunks(self._fill, size, rows, responses, first_row, out)
         return out
 
     def _fill(

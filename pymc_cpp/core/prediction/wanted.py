@@ -1,13 +1,15 @@
 """What is wanted for some new rows, and the arrays that this makes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.streams import RUN
-from pymc_cpp.core.gaussian.form import UNSEEN, Rows
+from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 
 PER_DRAW = ("cpp", "cpp_predictive")
 # These are for the attrs and the warnings.
@@ -73,6 +75,25 @@ class Plan(Protocol):
 def allocate(layout: Layout, m: int) -> dict[str, Array]:
     """Make room for the outputs of m rows."""
     return {name: np.empty((m, *shape), kind) for name, (shape, kind) in layout.items()}
+
+
+def fill_in_chunks(
+    fill: Callable[[Rows, Array | None, int, dict[str, Array]], None],
+    size: int,
+    rows: Rows,
+    responses: Array | None,
+    first_row: int,
+    out: dict[str, Array],
+) -> None:
+    """Call ``fill(rows, responses, first_row, out)`` on runs of at most `size` rows."""
+    m = count_rows(rows)
+    for start in range(0, m, size):
+        chunk = slice(start, min(start + size, m))
+        progress.begin_chunk(chunk.start, chunk.stop, m)
+        scored = None if responses is None else responses[chunk]
+        fill(
+            take_rows(rows, chunk), scored, first_row + start, {k: x[chunk] for k, x in out.items()}
+        )
 
 
 def cache_blocks(m: int, draws: int) -> list[slice]:

@@ -1,1 +1,1 @@
-"""Choices that are made by leaving training rows out."""
+"""Scores and choices that come from leaving training rows out."""

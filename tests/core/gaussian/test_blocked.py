@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pymc_cpp.core.criterion import minimiser, near_and_far
 from pymc_cpp.core.criterion.divergences import Bhattacharyya, DensityPower, Hellinger
-from pymc_cpp.core.gaussian.blocked import BlockedPosterior
-from pymc_cpp.core.gaussian.blocks import find_blocks
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import NewRows, Prior, Training
+from pymc_cpp.core.gaussian.sparse.blocked import BlockedPosterior
+from pymc_cpp.core.gaussian.sparse.blocks import find_blocks
 
 DIVERGENCES = [Bhattacharyya(), Hellinger(), DensityPower(1.0), DensityPower(0.3)]
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.blocks import Blocks, find_blocks
+from pymc_cpp.core.gaussian.sparse.blocks import Blocks, find_blocks
 from pymc_cpp.readers.interpreter.program import Program, Values
 from pymc_cpp.readers.pymc.form.coefficients import Coefficients, Split
 from pymc_cpp.readers.pymc.form.sparsity import Colouring, NotSparseError, find_colours

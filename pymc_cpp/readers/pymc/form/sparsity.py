@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.jit import compiled
-from pymc_cpp.core.gaussian.blocks import FEWEST_BLOCKS, WIDEST_BLOCK
+from pymc_cpp.core.gaussian.sparse.blocks import FEWEST_BLOCKS, WIDEST_BLOCK
 
 STEP = 2.0**64
 """An affine map has one slope over any step; over this one, no offset can cancel its digits."""

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix, to_dense
-from pymc_cpp.core.gaussian import elimination
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import NewRows, Prior, Training
 from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
@@ -26,6 +25,7 @@ from pymc_cpp.core.gaussian.posterior import (
     Neighbourhoods,
     Posterior,
 )
+from pymc_cpp.core.gaussian.sparse import elimination
 from pymc_cpp.core.gaussian.triangular import lower_square, whiten_in_place
 
 # Below this, 1 - leverage has lost too many digits to be found by subtraction.

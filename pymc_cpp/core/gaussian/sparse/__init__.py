@@ -1,0 +1,1 @@
+"""Designs with many groups: find their blocks, and eliminate those."""
