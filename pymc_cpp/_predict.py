@@ -81,7 +81,7 @@ def predict(
     tolerance : float, optional
         The error allowed in each draw's result, in predictive sd; 0 solves every draw. By default
         it is 1e-6 where that is cheap. Elsewhere ``prediction`` is within a tenth of its own Monte
-        Carlo error. The attr ``accuracy`` says which. A likelihood with a link is always approximate.
+        Carlo error. The attr ``accuracy`` says which. With a link, it stays approximate.
     per_draw : bool
         False skips the groups ``cpp`` and ``cpp_predictive``, and their memory.
     extend_inferencedata : bool

@@ -84,7 +84,7 @@ class Component:
         if self.contrast is not None and values.min() < 0:
             raise self.error(frame, values[:, 0] < 0, f"is an unknown level. {KNOWN_LEVELS}")
         if not (finite := np.isfinite(values).all(axis=1)).all():
-            raise self.error(frame, ~finite, "is not finite. Mend or drop that row.")
+            raise self.error(frame, np.asarray(~finite), "is not finite. Mend or drop that row.")
         return values if self.contrast is None else self.contrast[values[:, 0].astype(int)]
 
     def error(self, frame: pd.DataFrame, bad: Array, problem: str) -> ValueError:

@@ -148,11 +148,14 @@ def read_pymc(fit: Fit, model: Any, var_name: str | None, training: Table | None
     name, rv = find_observed(graph, var_name)
     require_room(graph, rv, fit.observed[rv.name].size if rv.name in fit.observed else None)
     proof = prove([graph], rv.name, training)
-    law = law_of(rv)
-    likelihood = (
-        read_linked(graph, name, rv, law, Rewriting()) if law else read_likelihood(graph, name, rv)
-    )
-    return GraphReader(proof, likelihood, training).reading()
+    with proof.explaining():
+        law = law_of(rv)
+        likelihood = (
+            read_linked(graph, name, rv, law, Rewriting())
+            if law
+            else read_likelihood(graph, name, rv)
+        )
+        return GraphReader(proof, likelihood, training).reading()
 
 
 def _response_transform(graph: ModelGraph, likelihood: Likelihood) -> ResponseTransform | None:

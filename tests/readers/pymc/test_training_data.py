@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import glms
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -226,3 +227,11 @@ def test_the_density_is_pymcs_under_awkward_priors(name):
     stats = xr.Dataset({"lp": (("chain", "draw"), record)})
     idata = container({"posterior": xr.Dataset(posterior), "sample_stats": stats})
     assert evidence(idata, model=model) == "sampler's log density"
+
+
+def test_resized_data_that_no_source_can_restore_are_named_as_the_cause():
+    _, idata, new, _ = glms.fitted("logit")
+    with glms.build("logit") as model:
+        pm.set_data({"x": glms.x[:7]})
+    with pytest.raises(ValueError, match=r"any data at hand.*constant_data"):
+        table(changed(idata, constant_data=None), new, model=model)

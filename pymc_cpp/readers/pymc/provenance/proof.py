@@ -5,7 +5,7 @@ against the density, which notices only errors of about half a posterior sd or m
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.errors import explained
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.fit import RESTORE_DATA
 from pymc_cpp.readers.pymc.model.density import JointDensity
@@ -21,6 +22,8 @@ from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL, ModelGraph
 from pymc_cpp.readers.pymc.provenance.sources import Candidate, DataSources
 
 UNCHECKED = "none"
+_UNEVALUABLE = "The model cannot be evaluated at idata's draws with any data at hand"
+_UNPROVED = "The model's log density cannot be evaluated, so it is unproved that idata is its fit."
 _COMPARED_DRAWS = 5
 # In nats. A density that is off by so little moves the posterior by about as many sd.
 _TOLERANCE, _SINGLE_TOLERANCE = 1e-3, 5e-2
@@ -48,6 +51,10 @@ class Proof:
     graph: ModelGraph
     evidence: str
     doubt: str = ""
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Blame the data for an unforeseen error, if the density could not be evaluated on them."""
+        return explained(_UNEVALUABLE, RESTORE_DATA) if self.doubt == _UNPROVED else nullcontext()
 
     def report(self) -> None:
         """Give the warning, if there is one."""
@@ -225,15 +232,9 @@ def prove(versions: Sequence[ModelGraph], name: str, training: Table | None) -> 
     if found.disputed and (not accounts or binding):
         raise _disputed(found.disputed)
     if not accounts and len(tried) == 1:  # the reader may find a more telling cause
-        return tried[0].adopt(
-            UNCHECKED,
-            "The model's log density cannot be evaluated, so it is unproved that idata is its fit.",
-        )
+        return tried[0].adopt(UNCHECKED, _UNPROVED)
     if not accounts:
-        raise ValueError(
-            f"The model cannot be evaluated at idata's draws with any data at hand. {mend} "
-            f"Otherwise: {ANOTHER_MODEL}"
-        )
+        raise ValueError(f"{_UNEVALUABLE}. {mend} Otherwise: {ANOTHER_MODEL}")
     if binding and not density.left_out:
         raise ValueError(
             "The draws did not come from this model with any data at hand: none gives the log "
