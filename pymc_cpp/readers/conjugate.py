@@ -81,7 +81,7 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Re
         return {"design": match([lone], table, training)[0]}
 
     labels = fit.row_labels(name, len(form.response))
-    attrs = {"reader": "conjugate", "approximation": "none"}
+    attrs = {"reader": "conjugate", "likelihood": "Normal", "approximation": "none"}
     attrs["data_check"] = (
         _check_draws(form, fit.draws("beta")) if "beta" in fit.posterior else "none"
     )

@@ -1,7 +1,9 @@
 """The groups: their layout, their storage, and ArviZ's own functions on them."""
 
 import copy
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -121,3 +123,20 @@ def test_long_runs_show_a_bar(fit, progressbar, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
     pymc_cpp.predict(fit, X_NEW, progressbar=progressbar)
     assert ("100%" in capsys.readouterr().err) == progressbar
+
+
+def test_a_notebook_gets_one_output_without_escape_codes(fit, capsys, monkeypatch):
+    shown, updates = [], []
+    handle = SimpleNamespace(
+        display=lambda x, raw: shown.append(x), update=lambda x, raw: updates.append(x)
+    )
+    shell = SimpleNamespace(kernel=None)
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(
+        sys.modules, "IPython.display", SimpleNamespace(DisplayHandle=lambda: handle)
+    )
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
+    pymc_cpp.predict(fit, X_NEW)
+    assert len(shown) == 1
+    assert updates[-1]["text/plain"] == "Done 100%"
+    assert capsys.readouterr().err == ""

@@ -30,6 +30,7 @@ RESIDUAL, VARIANCE, HEIGHT, MEAN_BEND, THIRD, ROUGH, DOUBT = range(7)
 # Against quadrature, the error of a parabola for each sd over which the natural parameter, or the
 # mean, bends. With few rows it is never trusted.
 _NATURAL_ERROR, _BEND_ERROR, _FEW_ROWS = 0.5, 0.1, 40
+_MOST_ROUGHNESS = 3.0
 
 
 def row_emphasis(sites: Sites, divergence: GaussianWell) -> Array:
@@ -54,12 +55,9 @@ def training_table(sites: Sites, factor: Array, *, robust: bool) -> Array:
     around = sites.link.log_likelihood(sites.form.response, mean[:, None] + sd[:, None] * SCORES)
     third = around @ (MASSES * (SCORES**3 - 3 * SCORES)) * (loo.noise / sd) ** 3
     move = np.abs(mean - sites.cavity[0])
-    rough = np.minimum(
-        np.abs(shape.bend) * move
-        + move**2 / (loo.latent + loo.noise)
-        + 0.1 * move / np.sqrt(variance),
-        3,
-    )
+    # How wrong one step may be in leaving a row out: by its bend, its well's edge, and its pull.
+    rough = np.abs(shape.bend) * move + move**2 / (loo.latent + loo.noise)
+    rough = np.minimum(rough + _BEND_ERROR * move / np.sqrt(variance), _MOST_ROUGHNESS)
     doubt = np.abs(shape.bend) * np.sqrt(variance)
     parts = shape.mean_bend * corrected, third * corrected, rough, doubt
     return np.stack([residual, loo.variance, factor / predictive, *parts])

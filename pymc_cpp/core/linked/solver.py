@@ -19,6 +19,7 @@ REFINED_ERROR = 0.04
 """In posterior sd of the predictor: a parabola that may be further off is refined."""
 _REFINED_VALUES = 2**19  # pairs of a refined row and a training row, at once
 _REFINED_ROWS = 48
+_LEAST_DEPTH = 1e-11  # over one sd; a flatter objective would be lost in the cells' rounding
 
 
 def built_in(divergence: Divergence) -> GaussianWell:
@@ -59,14 +60,14 @@ class Solver:
         self, new: NewRows, link: Link, found: Parabolas, tolerance: float | None = None
     ) -> Array:
         """Return the minimisers, of shape (m,); `tolerance` is in predictive sd."""
-        allowed = REFINED_ERROR
+        allowed, deep = REFINED_ERROR, found.curvature * found.variance > _LEAST_DEPTH
         if tolerance is not None:
             allowed = np.minimum(
                 allowed, tolerance * np.sqrt(1 + 1 / (found.variance * found.shape.fisher))
             )
         shift, rough = (
             found.shift.copy(),
-            np.flatnonzero((found.error > allowed) & (not self.robust)),
+            np.flatnonzero((found.error > allowed) & deep & (not self.robust)),
         )
         size, forecasts = (
             int(np.clip(_REFINED_VALUES // len(self.factor), 1, _REFINED_ROWS)),

@@ -199,6 +199,7 @@ def _read(fit: Fit, var_name: str | None, training: Table | None, layout: Table 
 
     attrs = {
         "reader": "inferred",
+        "likelihood": "Normal",
         "data_check": "test of the draws",
         "inferred_intercept": best.names[0] if best.columns[0] == 0 else "none",
         "inferred_coefficients": ", ".join(best.names),

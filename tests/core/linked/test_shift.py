@@ -69,6 +69,18 @@ def test_a_lognormal_shifts_as_a_normal_does_on_the_log_scale():
     )
 
 
+def test_a_row_that_no_training_row_informs_gets_the_plugin():
+    exact = Exact("logit", EVEN, np.resize([-0.5, 0.5], 15) < EVEN)
+    posterior = groups(exact.fit()[1])["posterior"]
+    posterior["c"] = posterior["a"].copy(data=np.random.default_rng(0).normal(1, 1, (1, 4000)))
+    with pm.Model() as model:
+        line = pm.Normal("a", 0, 2) + pm.Normal("b", 0, 2) * pm.Data("x", EVEN)
+        other = pm.Data("other", np.zeros(15))
+        pm.Bernoulli("y", logit_p=(1 - other) * line + other * pm.Normal("c", 1), observed=exact.y)
+    found = table(container({"posterior": posterior}), {"x": [0.3], "other": [1.0]}, model=model)
+    assert found.prediction.item() == found.plugin.item()
+
+
 def test_separation_earns_a_warning():
     with pm.Model() as model:
         eta = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * pm.Data("x", EVEN)

@@ -9,10 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_cpp._util.arrays import Array
@@ -150,60 +149,3 @@ class Steps:
         for position, (step, operands) in enumerate(self.steps, 1):
             values[position] = step(*(values[i] for i in operands))
         return self.build(*(values[i] for i in self.outputs))
-
-
-@dataclass(frozen=True)
-class Thresholds:
-    """The function of a `Link` to ordered categories. Its first input is the cutpoints."""
-
-    build: Callable[..., Law]
-    program: Program
-    gap: Any
-    sign: float
-    others: list[Any]
-
-    def __call__(self, predictor: Array, inputs: list[Array]) -> Law:
-        """Return the law."""
-        gap = self.sign * (inputs[0] - predictor[..., None])
-        values = {self.gap: gap.reshape(-1, gap.shape[-1])}
-        for variable, value in zip(self.others, inputs[1:], strict=True):
-            values[variable] = np.broadcast_to(value, gap.shape[:2]).reshape(
-                -1, *[1] * (variable.ndim - 1)
-            )
-        return self.build(self.program(values)[0].reshape(*gap.shape[:2], -1))
-
-
-def cut_at_thresholds(
-    build: Callable[..., Law], p: Any
-) -> tuple[Thresholds, Any, list[Any]] | None:
-    """Find ``cutpoints - predictor`` in `p`; return the link, the predictor and the inputs."""
-    nodes = list(toposort([p := bare(p)]))
-    for node in reversed(nodes):
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Sub) and node.outputs[0].ndim == 2:
-            for sign, (cutpoints, column) in (1.0, node.inputs), (-1.0, node.inputs[::-1]):
-                padded = tuple(getattr(column.owner and column.owner.op, "new_order", ())) in (
-                    (0, "x"),
-                    ("x", "x"),
-                )
-                padded &= not isinstance(bare(column), Constant)
-                if padded and bare(cutpoints).ndim and cutpoints.type.shape[1] != 1:
-                    gap, above = node.outputs[0], {node.outputs[0]}
-                    for later in nodes:
-                        above.update(later.outputs if above.intersection(later.inputs) else ())
-                    beside = [
-                        x
-                        for later in nodes
-                        if later is not node and later.outputs[0] in above
-                        for x in later.inputs
-                    ]
-                    others = [
-                        x
-                        for x in dict.fromkeys(beside)
-                        if x not in above
-                        and any(
-                            y.owner is None and not isinstance(y, Constant) for y in ancestors([x])
-                        )
-                    ]
-                    link = Thresholds(build, Program([p], [gap, *others]), gap, sign, others)
-                    return link, bare(column), [cutpoints, *map(bare, others)]
-    return None

@@ -14,7 +14,8 @@ from pymc_cpp.core.laws.ordered import Ordered
 from pymc_cpp.core.linked.form import Link
 from pymc_cpp.readers.interpreter.program import sources, substitute
 from pymc_cpp.readers.pymc.form.roles import NotLinearError, assign_roles
-from pymc_cpp.readers.pymc.linked.links import ElementwiseTop, cut_at_thresholds, merged
+from pymc_cpp.readers.pymc.linked.links import ElementwiseTop, merged
+from pymc_cpp.readers.pymc.linked.thresholds import cut_at_thresholds
 from pymc_cpp.readers.pymc.model.distributions import (
     SUPPORTED,
     Factor,

@@ -1,12 +1,4 @@
-"""The objective from the true predictive distributions, for the rows where parabolas fall short.
-
-For each training row that matters, the candidate tilts the new row's predictor by its likelihood,
-on a grid. The training row's predictor follows by regression, and its two predictives are
-compared cell by cell. Rows that move the fit by much are left out by a refit, not by one step.
-"""
-
-import threading
-from dataclasses import dataclass
+"""The refined terms of the objective, and the search for their least sum."""
 
 import numpy as np
 
@@ -15,70 +7,22 @@ from pymc_cpp.core.criterion.divergences import BHATTACHARYYA, DPD, GaussianWell
 from pymc_cpp.core.gaussian.form import NewRows
 from pymc_cpp.core.gaussian.posterior import Forecast
 from pymc_cpp.core.linked.form import Link
-from pymc_cpp.core.linked.information import Cells
+from pymc_cpp.core.linked.refined.left_out import GRID, LeftOut
+from pymc_cpp.core.linked.refined.tilt import Tilt
 from pymc_cpp.core.linked.shift import MEAN_BEND, RESIDUAL, ROUGH, VARIANCE, Parabolas, heights
-from pymc_cpp.core.linked.sites import MASSES, SCORES, Sites, refit
+from pymc_cpp.core.linked.sites import MASSES, SCORES
 
 _NEAR_ROWS, _FEW_ROWS = 12, 24  # with few training rows, all are near
-_REFITTED_ROUGHNESS, _REFIT_BYTES, _FEWEST_REFITS, _MOST_REFITS = 0.25, 2e7, 3, 24
-_LEFT_OUT = 1e-9  # a weight; at 0 the row's covariance with others would be lost
-_OWN_GRID, _OWN_REACH = np.linspace(-7, 7, 41), 3.5  # in sd of a training row's predictor
-_TILT_POINTS, _TILT_REACH = 81, 6.0
+_LEAST_NEED = 0.02  # so that a deep well is near even if its row is predicted well
+_OWN_REACH = 3.5  # the largest move of a training row's predictor that its grid holds, in sd
 _COARSE, _FINE = np.linspace(0, 1, 13), np.linspace(0, 1, 7)
-_LARGEST_SKEW = 1.0
-
-
-class LeftOut:
-    """The training rows' predictives without them, each built when it is first needed."""
-
-    def __init__(self, sites: Sites, table: Array) -> None:
-        self.sites, self.table = sites, table
-        count = int(np.clip(_REFIT_BYTES / sites.posterior.nbytes, _FEWEST_REFITS, _MOST_REFITS))
-        worst = np.argsort(-table[ROUGH], kind="stable")[:count]
-        self.refitted = worst[table[ROUGH, worst] > _REFITTED_ROUGHNESS]
-        self._refits: dict[int, Sites] = {}
-        self._cells: dict[int, tuple[Array, Array]] = {}
-        self._lock = threading.RLock()
-
-    def __reduce__(self) -> tuple[type, tuple[Sites, Array]]:
-        return LeftOut, (self.sites, self.table)
-
-    def without(self, row: int) -> Sites:
-        """Return the fit without one of the `refitted` rows."""
-        with self._lock:
-            if row not in self._refits:
-                weights = self.sites.weights.copy()
-                weights[row] = _LEFT_OUT
-                self._refits[row] = refit(self.sites, weights=weights)
-            return self._refits[row]
-
-    def cavity(self, rows: Array) -> tuple[Array, Array]:
-        """Return the mean and the variance of some rows' predictors, each without its row."""
-        mean, variance = (x[rows] for x in self.sites.cavity)
-        for row in np.intersect1d(rows, self.refitted):
-            mean[rows == row], variance[rows == row] = (x[row] for x in self.without(row).cavity)
-        return mean, variance
-
-    def cells(self, rows: Array) -> tuple[Array, Array]:
-        """Return masses (..., grid, J) and widths (..., J) around some rows' cavities."""
-        with self._lock:
-            if (fresh := np.setdiff1d(rows, list(self._cells))).size:
-                (mean, variance), link = self.cavity(fresh), self.sites.link.rows(fresh)
-                sd = np.sqrt(variance)
-                ends = link(mean[:, None] + sd[:, None] * [-1, 1]).cuts(np.array([-1e-9, 1e-9]))
-                sign = np.where(ends[:, -1] >= ends[:, 0], 1, -1)
-                slant = sign * sd * np.sqrt(self.sites.leverage[fresh])
-                found = Cells.of(link, mean[:, None] + sd[:, None] * _OWN_GRID, slant)
-                pairs = zip(found.mass.transpose(1, 2, 0), found.width.T, strict=True)
-                self._cells |= dict(zip(fresh.tolist(), pairs, strict=True))
-        mass, width = zip(*map(self._cells.__getitem__, rows.ravel().tolist()), strict=True)
-        return np.reshape(mass, (*rows.shape, *mass[0].shape)), np.reshape(width, (*rows.shape, -1))
+_LAST_STEP, _MOST_ZOOMS = 0.2, 12  # in sd; a parabola through three points does the rest
 
 
 def _normal_weights(shift: Array, variance: Array) -> Array:
-    """Return weights on `_OWN_GRID`, along a new last axis."""
-    least = (0.7 * (_OWN_GRID[1] - _OWN_GRID[0])) ** 2
-    weights = np.square(_OWN_GRID - shift[..., None])
+    """Return weights on `GRID`, along a new last axis."""
+    least = (0.7 * (GRID[1] - GRID[0])) ** 2
+    weights = np.square(GRID - shift[..., None])
     weights *= -0.5 / np.maximum(variance, least)[..., None]
     np.exp(weights, out=weights)
     weights /= weights.sum(axis=-1, keepdims=True)
@@ -96,70 +40,6 @@ def _divergence(divergence: GaussianWell, p: Array, q: Array, width: Array, beyo
     value = np.maximum(np.sum(own * (p - q) + q * (other - own) / alpha, axis=-1), 0.0)
     ceiling = np.sum(own * p + q * other / alpha, axis=-1) + 1e-300
     return -ceiling * np.expm1(beyond * np.log1p(-np.minimum(value / ceiling, 1 - 1e-15)))
-
-
-@dataclass(frozen=True)
-class _Tilt:
-    """The new rows' predictors, on a grid around their means, without each of K rows.
-
-    Attributes
-    ----------
-    offset, variance : ndarray of shape (m, K)
-    natural, cumulant : ndarray of shape (m, G)
-        A candidate mean ``a`` has log likelihood ``a * natural - cumulant``.
-    powers : ndarray of shape (3, m, K, G)
-        The density times the standardised predictor to the powers 0, 1 and 2.
-    resolved : ndarray of bool, shape (m,)
-    """
-
-    offset: Array
-    variance: Array
-    natural: Array
-    cumulant: Array
-    powers: Array
-    resolved: Array
-
-    @classmethod
-    def of(
-        cls, link: Link, mean: Array, fisher: Array, skew: Array, offset: Array, variance: Array
-    ) -> "_Tilt":
-        sd = np.sqrt(variance)
-        low, high = (offset - _TILT_REACH * sd).min(axis=1), (offset + _TILT_REACH * sd).max(axis=1)
-        grid = np.linspace(low, high, _TILT_POINTS, axis=1)
-        law = link(mean[:, None] + (grid[:, 1:] + grid[:, :-1]) / 2)
-        ends = np.broadcast_to(link(mean[:, None] + grid).mean(), grid.shape)
-        steps = np.diff(ends, axis=1) / (law.variance() + 1e-290)
-        natural, cumulant = (
-            np.pad(x.cumsum(axis=1), ((0, 0), (1, 0))) for x in (steps, steps * law.mean())
-        )
-        # A log-Gamma shape with that skew, which is exact for a Poisson rate.
-        slant = np.where(np.abs(skew) < 1e-3, 1e-3, -np.clip(skew, -_LARGEST_SKEW, _LARGEST_SKEW))[
-            :, None, None
-        ]
-        u = (grid[:, None] - offset[..., None]) / sd[..., None]
-        x = np.minimum(slant * (u - slant / 2), 50)
-        density = np.exp((x - np.expm1(x)) / slant**2) + 1e-300
-        density /= density.sum(axis=-1, keepdims=True)
-        u -= np.sum(density * u, axis=-1, keepdims=True)
-        u /= np.sqrt(np.sum(density * u**2, axis=-1, keepdims=True)) + 1e-300
-        tilted = 1 / np.sqrt(1 / variance.min(axis=1) + fisher)
-        resolved = (grid[:, 1] - grid[:, 0] < 1.2 * tilted) & np.isfinite(natural + cumulant).all(
-            axis=1
-        )
-        return cls(
-            offset,
-            variance,
-            natural,
-            cumulant,
-            np.stack([density, density * u, density * u**2]),
-            resolved,
-        )
-
-    def moments(self, candidates: Array) -> tuple[Array, Array]:
-        """Return the tilted mean and variance, standardised, (m, K, A), for candidates (m, A)."""
-        log = self.natural[..., None] * candidates[:, None] - self.cumulant[..., None]
-        total, first, second = self.powers @ np.exp(log - log.max(axis=1, keepdims=True))
-        return first / total, second / total - np.square(first / total)
 
 
 class Refinement:
@@ -199,7 +79,7 @@ class Refinement:
         covariance, offset = influence * table[VARIANCE], -influence * table[RESIDUAL]
         height = heights(table, influence, v + 1 / self._fisher[:, None])
         count = n if n <= _FEW_ROWS else _NEAR_ROWS
-        need = height * (np.abs(offset) / np.sqrt(v) * table[ROUGH] + 0.02)
+        need = height * (np.abs(offset) / np.sqrt(v) * table[ROUGH] + _LEAST_NEED)
         self.near = near = np.sort(np.argpartition(-need, count - 1, axis=1)[:, :count], axis=1)
         centre = offset + table[MEAN_BEND] * covariance / 2
         np.put_along_axis(height, near, 0.0, axis=1)
@@ -234,7 +114,7 @@ class Refinement:
         self._offset, self._spread = np.c_[offset, 0 * v], np.c_[variance, v]
         self._tilt = None
         if found.shape.linear_score:
-            self._tilt = _Tilt.of(
+            self._tilt = Tilt.of(
                 self._link, self._mean, self._fisher, found.skew[chosen], self._offset, self._spread
             )
 
@@ -244,9 +124,8 @@ class Refinement:
         mean, variance = gaps * odds / (1 + odds), 1 / (1 + odds) + 0 * gaps
         if self._tilt is None:
             return mean, variance
-        points = (self._mean[:, None] + shifts)[..., None] + np.sqrt(self._variance)[
-            :, None, None
-        ] * SCORES
+        spread = np.outer(np.sqrt(self._variance), SCORES)
+        points = (self._mean[:, None] + shifts)[..., None] + spread[:, None]
         means = self._link(points.reshape(len(points), -1)).mean()
         exact = self._tilt.moments(means.reshape(points.shape) @ MASSES)
         usable = self._tilt.resolved[:, None, None] & np.isfinite(exact[0] + exact[1])
@@ -278,7 +157,7 @@ class Refinement:
         return centres.min(axis=1) - margin, centres.max(axis=1) + margin
 
     def minimiser(self) -> Array:
-        """Search a grid that holds every term's centre, then twice around its best point."""
+        """Search a grid that holds the outermost centres, then ever closer to its best point."""
         low, high = self.span()
         spaced = low[:, None] + (high - low)[:, None] * _COARSE
         far_off = np.argsort(-np.abs(self._offset), axis=1)[:, :3]
@@ -288,7 +167,7 @@ class Refinement:
         rows, sd = np.arange(len(grid)), np.sqrt(self._variance)
         best = grid[rows, np.argmin(self.terms(grid).sum(axis=1), axis=1)]
         step = (high - low) * _COARSE[1]
-        for turn in range(12):
+        for turn in range(_MOST_ZOOMS):
             grid = best[:, None] + step[:, None] * (2 * _FINE - 1)
             values = self.terms(grid).sum(axis=1)
             at = np.clip(np.argmin(values, axis=1), 1, len(_FINE) - 2)
@@ -297,12 +176,12 @@ class Refinement:
                 (left - right) / np.maximum(2 * (left - 2 * middle + right), 1e-300), -1, 1
             )
             # A row stops on its own step, so that its result does not depend on the others.
-            going = (step > 0.6 * sd / 3) | (turn == 0)
+            going = (step > _LAST_STEP * sd) | (turn == 0)
             spacing = step * 2 * _FINE[1]
             best, step = (
                 np.where(going, grid[rows, at] + vertex * spacing, best),
                 np.where(going, spacing, step),
             )
-            if not np.any(step > 0.6 * sd / 3):
+            if not np.any(step > _LAST_STEP * sd):
                 break
         return best
