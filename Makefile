@@ -4,6 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= auto
+LONG_MARKS := simulation or brute_force or slow or example
 # The tests' models are tiny, so optimising their C code costs more than it saves.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTENSOR_FLAGS=$${PYTENSOR_FLAGS:+$$PYTENSOR_FLAGS,}gcc__cxxflags=-O0 \
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
@@ -23,9 +24,9 @@ demo: $(VENV)/extra-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/extra-test
-	$(PYTEST) -m "not (simulation or slow or example)"
+	$(PYTEST) -m "not ($(LONG_MARKS))"
 
-LONG ?= simulation or slow or example
+LONG ?= $(LONG_MARKS)
 test-long: $(VENV)/extra-test
 	$(PYTEST) -m "$(LONG)"
 

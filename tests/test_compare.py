@@ -28,7 +28,7 @@ def spoiled(kind, n=80):
     return X, y
 
 
-@pytest.mark.simulation
+@pytest.mark.brute_force
 @pytest.mark.parametrize("kind", ["clean", "skewed", "shifted", "wild", "one"])
 def test_it_agrees_with_refits(kind):
     X, y = spoiled(kind)

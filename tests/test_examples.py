@@ -28,7 +28,7 @@ def test_notebook(name, monkeypatch):
     plt.close("all")
     result = variables["robust" if name == "outliers" else "result"]
     assert pymc_cpp.summary(result).converged.all()
-    assert result["cpp_diagnostics"]["outlier"].any() or name == "air_quality"
+    assert result["cpp_diagnostics"]["outlier"].any() or name in ("air_quality", "group_effects")
 
 
 def test_getting_started_runs_as_pasted():

@@ -127,7 +127,9 @@ def main():
     print(means.join(table[["nats", "flagged"]].groupby(level=0).mean()).round(3).to_string())
     behind = table["robust=True"] / table[list(METHODS)[:-1]].min(axis=1)
     print(
-        "\nFurthest behind the best peer:", table.loc[behind.nlargest(5).index].round(2), sep="\n"
+        "\nFurthest behind the best peer:",
+        table.loc[behind.nlargest(5).index].round(2).to_string(),
+        sep="\n",
     )
     print("\nThe plain call warns of outliers in", [name for name, x in sets.items() if warns(*x)])
 

@@ -95,8 +95,8 @@ def test_counts_and_outcomes_stay_whole(name):
     )
     assert shown["observed_data"]["y"].dtype.kind == "i"
     if OLD:
-        az.plot_ppc(shown, num_pp_samples=5)
-        assert any(np.isclose(x[:, 1], np.mean(y == 0)).any() for x in drawn())
+        az.plot_ppc(shown, kind="cumulative", num_pp_samples=5)
+        assert has_points(y, 0)
     elif name == "poisson":
         az.plot_ppc_rootogram(shown)
         assert any(np.isclose(x, [0, np.sum(y == 0)]).all(axis=1).any() for x in drawn())

@@ -42,7 +42,7 @@ def test_small_and_spoiled_samples(name, x, y, new, setting):
     assert_near(Exact(name, x, y), new, *setting)
 
 
-@pytest.mark.simulation
+@pytest.mark.brute_force
 @settings(max_examples=12)
 @given(seed=st.integers(0, 999), name=st.sampled_from(list(FAMILIES)), n=st.sampled_from([20, 50]))
 def test_ordinary_samples(seed, name, n):

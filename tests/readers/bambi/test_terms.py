@@ -137,8 +137,8 @@ def test_bad_models():
         pymc_cpp.predict(idata, NEW)
     with pytest.raises(ValueError, match="another model"):
         pymc_cpp.predict(idata, NEW, model=build("terms"))
-    with pytest.raises(ValueError, match="Laplace"):
-        pymc_cpp.predict(idata, NEW, model=build("groups", family="laplace"))
+    with pytest.raises(ValueError, match="VonMises"):
+        pymc_cpp.predict(idata, NEW, model=build("groups", family="vonmises"))
 
 
 @pytest.mark.parametrize("settings", [{}, {"noncentered": False}])

@@ -13,6 +13,8 @@ from scipy import sparse
 
 import pymc_cpp
 from pymc_cpp.core.draws import accuracy
+from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.readers import Fit, read_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
 
@@ -35,7 +37,7 @@ def never_cheap(monkeypatch):
 
 def test_the_structure_is_found(name):
     model, idata, _ = hierarchies.fitted(name)
-    estimator = pymc_cpp.Predictor(idata, model=model)._working.estimator
+    estimator = Estimator(read_fit(Fit(groups(idata)), model, None, None).form)
     training = estimator.form.training(estimator.nodes.points[0])
     shrunk = name in ("horseshoe", "centred_shrinkage")
     assert sparse.issparse(training.design) != shrunk
