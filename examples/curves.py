@@ -79,5 +79,5 @@ _ = pymc_cpp.plots.plot_curve(result, grid, times)
 # ## What we learnt
 #
 # In both models the spoilt readings lift the plug-in out of the trough, and robust CPP flags them
-# and restores it. It also flags two genuine readings: the real noise grows during the rebound, and
-# these models hold it constant. A flag means that a row does not fit, not that it is wrong.
+# and restores it. A genuine reading can be flagged too: a flag means that a row does not fit, not
+# that it is wrong.

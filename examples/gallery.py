@@ -29,16 +29,19 @@ training, new, y_new = rows[:60], rows[60:], y[60:]
 
 fit = pymc_cpp.sample_conjugate(training, y[:60], random_seed=0)
 paper = pymc_cpp.predict(fit, new, y_new=y_new, random_seed=0)
-result = pymc_cpp.predict(fit, new, y_new=y_new, robust=True, interval="predictive", random_seed=0)
+result = pymc_cpp.predict(fit, new, y_new=y_new, robust=True, random_seed=0)
 
 # %% [markdown]
 # ## What is predicted?
 
 # %%
-_ = plots.plot_curve(result, new["x"], training["x"])
+_ = plots.plot_curve(result, new["x"], training["x"], ci_prob=0.7)
 
 # %% [markdown]
 # ## What can one new response be?
+#
+# Robust mode expects a tenth of new responses to be wrong in the same way. Hence the second bump,
+# which a wide interval reaches into.
 
 # %%
 _ = plots.plot_predictive(result, coords={"new_row": [60, 61]})
@@ -96,7 +99,7 @@ _ = plt.gcf().axes[0].set_xlim(-3, 11)
 _ = az.plot_bpv(view, kind="u_value") if OLD else az.plot_ppc_pit(view)
 
 # %%
-_ = az.plot_lm("y", view, x="x") if OLD else az.plot_lm(view, x="x", y="y", point_estimate="median")
+_ = az.plot_lm("y", view, x="x") if OLD else az.plot_lm(view, x="x", y="y", ci_prob=0.5)
 
 # %%
 if not OLD:

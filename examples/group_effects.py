@@ -69,6 +69,6 @@ _ = pymc_cpp.plots.plot_gain(result, ax=axes)
 # %% [markdown]
 # ## What we learnt
 #
-# A few days are flagged, and without them the noise is smaller. That sharpens the predictions for
-# people whom the model knows, and leaves the unseen person's interval wide. One split of 27 rows
-# cannot settle which predictor is better: pass several results to `plot_gain` to compare splits.
+# No day is flagged as an error. The noise has heavy tails, so the odd days get less weight and the
+# predictive allows for more of them. That gains much on one held-out day, and costs a little on the
+# others. One split of 27 rows cannot settle which is better; `compare` uses all rows.
