@@ -27,25 +27,42 @@ def generator(entropy: int, stream: Stream, key: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(seed))
 
 
-def _draw(method: str, entropy: int, stream: Stream, keys: Array, size: int) -> Array:
-    # Single precision is twice as fast, and ample for a standardised random number.
-    out = np.empty((len(keys), size), np.float32)
+def _bits(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
+    """Return at least `size` random 32-bit integers for each key; always an even number."""
+    pairs = -(-size // 2)
+    out = np.empty((len(keys), pairs), np.uint64)
     runs, starts = np.unique(keys // RUN, return_index=True)
     for run, start, stop in zip(runs, starts, [*starts[1:], len(keys)], strict=False):
-        draw = getattr(generator(entropy, stream, run), method)
         within = keys[start:stop] % RUN
-        if within[-1] + 1 == len(within):
-            draw(dtype=np.float32, out=out[start:stop])
-        else:
-            out[start:stop] = draw((within[-1] + 1, size), np.float32)[within]
-    return out
-
-
-def normals(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
-    """Return standard Normal draws of shape (k, size), for k rising, non-negative keys."""
-    return _draw("standard_normal", entropy, stream, keys, size)
+        raw = generator(entropy, stream, run).bit_generator.random_raw((within[-1] + 1, pairs))
+        out[start:stop] = raw if len(raw) == len(within) else raw[within]
+    return out.view(np.int32)
 
 
 def uniforms(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
     """Return draws from [0, 1) of shape (k, size), for k rising, non-negative keys."""
-    return _draw("random", entropy, stream, keys, size)
+    unit = (_bits(entropy, stream, keys, size)[:, :size] & (2**24 - 1)).astype(np.float32)
+    unit *= 2.0**-24
+    return unit
+
+
+def normals(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
+    """Return standard Normal draws of shape (k, size), for k rising, non-negative keys.
+
+    In single precision, which is ample, Box and Muller's method vectorises. It is then twice as
+    fast as NumPy's own.
+    """
+    bits = _bits(entropy, stream, keys, size)
+    half = bits.shape[1] // 2
+    radius, angle = bits[:, :half].astype(np.float32), bits[:, half:].astype(np.float32)
+    np.abs(radius, out=radius)
+    radius += 0.5
+    radius *= 2.0**-31
+    np.log(radius, out=radius)
+    radius *= -2
+    np.sqrt(radius, out=radius)
+    angle *= np.pi * 2.0**-31
+    out = np.empty((len(keys), size), np.float32)
+    np.multiply(np.cos(angle), radius, out=out[:, :half])
+    np.multiply(np.sin(angle)[:, : size - half], radius[:, : size - half], out=out[:, half:])
+    return out

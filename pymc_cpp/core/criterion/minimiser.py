@@ -14,6 +14,7 @@ from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 FAILED, SEVERAL, UNIQUE = range(3)
 _CACHED_PAIRS = 2**16
 _LEAST_BLOCK, _SPARSE_BLOCK = 16, 64  # a sparse product vectorises over the new rows
+_LARGE_WEIGHT = 2  # times the root mean square of all
 _ROUNDING = 1e-13  # in predictive sd
 
 
@@ -52,8 +53,8 @@ def _search(wells: Array) -> tuple[float, int]:
 
 def _pack(divergence: GaussianWell, loo: LeaveOneOut, unit: float) -> Array:
     """Stack what the compiled passes need of the training rows; `unit` is a typical variance."""
-    power = -divergence.alpha / 2 if divergence.code == DPD else 0.0
-    return np.stack([loo.residual, loo.variance, unit * (loo.variance / unit) ** power])
+    power = divergence.alpha / 2 if divergence.code == DPD else 0.0
+    return np.array([loo.residual, loo.variance, unit * (unit / loo.variance) ** power])
 
 
 def _wells(divergence: GaussianWell, influence: Array, variance: float, training: Array) -> Array:
@@ -66,6 +67,12 @@ def _in_blocks(rows: Array, forecast: Forecast, n: int) -> Iterator[tuple[Array,
     """Yield runs of some new rows, each with the weights of the n training rows."""
     for block in blocks(len(rows), n, _SPARSE_BLOCK if forecast.mostly_far else _LEAST_BLOCK):
         yield rows[block], forecast.influence(rows[block])
+
+
+def _mostly_far(loo: LeaveOneOut, tolerance: float) -> bool:
+    """Tell whether few weights are large, for a new row that is like the training rows."""
+    typical = np.sqrt(loo.leverage.mean() / len(loo.residual))
+    return tolerance > _ROUNDING and _LARGE_WEIGHT * typical < near_and_far.far_limit(tolerance)
 
 
 def minimise(
@@ -92,11 +99,14 @@ def minimise(
             divergence, forecast.coupling, variance, training, tolerance
         )
         pending = pending[certain == 0]
+    screened = pending.size and _mostly_far(loo, tolerance)
     for block, influence in _in_blocks(pending, forecast, len(loo.residual)):
-        if forecast.mostly_far and tolerance > _ROUNDING:
+        if screened:
             shift[block], _, certain = near_and_far.screen(
                 divergence, influence, variance[block], training, tolerance
             )
+            if certain.all():
+                continue
             block, influence = block[certain == 0], influence[certain == 0]
         out = np.empty((2, len(influence)))
         minimise_convex(

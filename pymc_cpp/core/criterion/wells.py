@@ -32,23 +32,21 @@ def fill_wells(
     wells : ndarray of shape (3, n)
         Receives the heights, decays and centres.
     """
-    residual, loo_var, factor = training[0], training[1], training[2]
-    heights, decays, centres = wells[0], wells[1], wells[2]
     rate = 0.5 * alpha if code == DPD else 0.25 if code == HELLINGER else 0.0
     total = moment = 0.0
     for i in range(influence.size):
         weight = influence[i]
-        coupling = weight * weight * loo_var[i]
+        coupling = weight * weight * training[1, i]
         swapped = variance + coupling
         shared = 1.0 / (swapped * (swapped + alpha * variance))
         sharpness = coupling * shared
-        height = sharpness * factor[i]
+        height = sharpness * training[2, i]
         if code == DPD:
             height *= swapped * math.sqrt(shared)
         elif code == HELLINGER:
             height *= math.sqrt(math.sqrt(variance * swapped) * swapped * shared)
-        centre = -weight * residual[i]
-        heights[i], decays[i], centres[i] = height, rate * sharpness, centre
+        centre = -weight * training[0, i]
+        wells[0, i], wells[1, i], wells[2, i] = height, rate * sharpness, centre
         total += height
         moment += height * centre
     return moment / total if total > 0.0 else 0.0
@@ -56,47 +54,48 @@ def fill_wells(
 
 @compiled
 def _all_convex(wells: Array, low: float, high: float) -> bool:
-    decays, centres = wells[1], wells[2]
     middle, half = 0.5 * (low + high), 0.5 * (high - low)
     outside = 0.0
-    for i in range(centres.size):
-        reach = abs(centres[i] - middle) + half
-        outside += 1.0 if decays[i] * reach * reach > 0.5 else 0.0
+    for i in range(wells.shape[1]):
+        reach = abs(wells[2, i] - middle) + half
+        outside += 1.0 if wells[1, i] * reach * reach > 0.5 else 0.0
     return outside == 0.0
 
 
 @compiled
-def _reach(centres: Array) -> float:
+def reach_of(wells: Array) -> float:
+    """Return the distance from 0 of the furthest centre."""
     # Non-negative floats are ordered like their bits, and an integer maximum vectorises.
-    bits = centres.view(np.int64)
     largest = 0
-    for i in range(bits.size):
-        largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    for i in range(wells.shape[1]):
+        largest = max(largest, np.float64(abs(wells[2, i])).view(np.int64))
     return np.int64(largest).view(np.float64)  # type: ignore[return-value]
 
 
 @compiled
 def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
-    heights, decays, centres = wells[0], wells[1], wells[2]
     slope = curvature = 0.0
-    for i in range(centres.size):
-        gap = at - centres[i]
-        x = decays[i] * gap * gap
+    for i in range(wells.shape[1]):
+        gap = at - wells[2, i]
+        x = wells[1, i] * gap * gap
         # exp(-x) on [0, 1/2] to 1e-14; unlike the library call, a polynomial vectorises.
         t = -0.25 * x
         series = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))
         series = 1.0 + t * (1.0 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * series))))
         series *= series
-        term = heights[i] * series * series
+        term = wells[0, i] * series * series
         slope += term * gap
         curvature += term * (1.0 - 2.0 * x)
     return slope, curvature
 
 
 @compiled
-def solve_convex(wells: Array, at: float) -> tuple[float, bool]:
-    """Run Newton's method from `at` if the wells are provably convex; tell whether it ended."""
-    reach = _reach(wells[2])
+def solve_convex(wells: Array, at: float) -> tuple[float, float, bool]:
+    """Run Newton's method from `at`, if the wells are provably convex.
+
+    Returns the minimiser, the curvature there, and whether they were found.
+    """
+    reach = reach_of(wells)
     if _all_convex(wells, -reach, reach):
         for _ in range(12):
             slope, curvature = _convex_slope(wells, at)
@@ -104,8 +103,8 @@ def solve_convex(wells: Array, at: float) -> tuple[float, bool]:
             at = min(max(at - step, -reach), reach)
             # Newton's error after a step is about step**2 / reach, or far less.
             if abs(step) <= 1e-6 * reach:
-                return at, True
-    return at, False
+                return at, curvature, True
+    return at, 0.0, False
 
 
 @compiled
@@ -126,7 +125,7 @@ def minimise_convex(
     wells = np.empty((3, influence.shape[1]))
     for row in range(influence.shape[0]):
         at = fill_wells(influence[row], variance[row], training, code, alpha, wells)
-        at, solved = solve_convex(wells, at)
+        at, _, solved = solve_convex(wells, at)
         out[0, row], out[1, row] = at, 1.0 if solved else 0.0
 
 

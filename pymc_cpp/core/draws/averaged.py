@@ -19,7 +19,7 @@ from pymc_cpp.core.criterion.objective import Terms
 from pymc_cpp.core.draws.drawwise import MINIMISER, VARIANCE, Drawwise
 from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import Field, interpolate
-from pymc_cpp.core.draws.survey import Table
+from pymc_cpp.core.draws.survey.table import Table
 from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 

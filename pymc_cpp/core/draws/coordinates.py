@@ -9,6 +9,7 @@ is checked.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -49,10 +50,12 @@ class Coordinates:
     noise_level: Array
 
 
-def _least_skewed_power(column: Array) -> float:
-    """A narrow column stays as it is, since variances are then nearly quadratic in it."""
-    if column.min() <= 0 or column.std() < 0.1 * column.mean():
+def _least_skewed_power(column: Array, narrow: float) -> float:
+    """Choose a column's power; that of one too narrow to have a skew is `narrow`."""
+    if column.min() <= 0:
         return 1.0
+    if column.std() < 0.1 * column.mean():
+        return narrow
     options = np.stack([np.log(column), column**0.5, column])
     options -= options.mean(axis=1, keepdims=True)
     options /= np.maximum(np.abs(options).max(axis=1, keepdims=True), 1e-300)
@@ -85,7 +88,8 @@ class _Scale:
 
 def whitened(points: Array) -> Array:
     """Return uncorrelated coordinates of unit variance, of shape (rank, U), for points (U, D)."""
-    values = _Scale(points, _least_skewed_power).values
+    # Predictions depend on ratios of scales, which are differences of their logarithms.
+    values = _Scale(points, partial(_least_skewed_power, narrow=_LOG)).values
     values = values[values.any(axis=1)]
     if not len(values):
         return values
@@ -130,7 +134,8 @@ def _rotated(points: Array, probe: Probe) -> Coordinates:
 
 def choose_coordinates(points: Array, probe: Probe) -> Coordinates:
     """Return the coordinates that promise the fewest nodes, for distinct draws of shape (U, D)."""
-    scale = _Scale(points, _least_skewed_power)
+    # Variances are nearly quadratic in a narrow column as it is.
+    scale = _Scale(points, partial(_least_skewed_power, narrow=1.0))
     width = len(scale.values)
     plain = Coordinates(_bounded(scale.values), np.ones(width), np.ones(len(points)))
     if not 1 < width <= len(points) // _DRAWS_PER_AXIS:

@@ -6,20 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.threads import thread_map
+from pymc_cpp._util.exponential import exp
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.draws.accuracy import STRICT
 from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import Field, interpolate
-from pymc_cpp.core.draws.survey import Stage, Survey, Table
+from pymc_cpp.core.draws.survey.sampling import Survey
+from pymc_cpp.core.draws.survey.stage import Stage
+from pymc_cpp.core.draws.survey.table import Table
 from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
 # Of the allowed error: for a dear shift, and for a plug-in that is only shown beside another model.
 _SHIFT_SHARE, _PLUGIN_SHARE = 0.5, 2.5
-_FEW_ROWS = 100  # for which starting threads costs more than it saves
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -127,13 +128,15 @@ def _surveyed(
             return done | (error[MINIMISER] <= _SHIFT_SHARE * allowed)
         return done
 
-    values = Table.empty(3 if divergence is None else 4, m, len(inverse)).values
+    table = Table.empty(3 if divergence is None else 4, m, len(inverse))
+    values = table.values
     summed = [] if divergence is None or dear_shift else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
-    list(thread_map(lambda x: np.exp(x, out=x), values[VARIANCE:MINIMISER], heavy=m > _FEW_ROWS))
+    for logs in values[VARIANCE:MINIMISER]:
+        exp(logs, out=logs)
     if known is not None:
         values[MEAN] += np.take(guess, inverse, axis=1)
-    sd = np.sqrt(values[VARIANCE].mean(axis=1))
+    sd = np.sqrt(table.mean(VARIANCE))
     if (rest := np.flatnonzero(unfinished & (error[MEAN] > 0))).size:
         again = _surveyed(estimator, survey, take_rows(rows, rest), None, 1 - _SHIFT_SHARE)
         assert isinstance(again.field, Table)
@@ -143,7 +146,7 @@ def _surveyed(
             whole[rest] = part
     if divergence is not None:
         values[MINIMISER] += values[MEAN]
-    return Drawwise(Table(values), worst, _of_minimiser(error) / sd)
+    return Drawwise(table, worst, _of_minimiser(error) / sd)
 
 
 def _of_minimiser(error: Array) -> Array:

@@ -14,8 +14,8 @@ from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import DensityPower
 from pymc_cpp.core.draws.accuracy import MONTE_CARLO_SHARE, STRICT, Accuracy, choose_accuracy
 from pymc_cpp.core.draws.nodes import Nodes
-from pymc_cpp.core.draws.shrinkage import Model, Shrinkage, find_shrinkage
-from pymc_cpp.core.draws.survey import FIRST_STAGE, Survey
+from pymc_cpp.core.draws.survey.sampling import FIRST_STAGE, Survey
+from pymc_cpp.core.draws.survey.shrinkage import Model, Shrinkage, find_shrinkage
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm, Rows, count_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Posterior
@@ -28,7 +28,7 @@ _CHECKED_SHARE, _SOLVER_SHARE = 0.3, 0.1
 _CACHE_BYTES = 2**29
 _HEAVY_PAIRS, _HEAVY_KERNEL = 500_000, 150  # for one draw, where threads are sure to gain
 _HEAVY_RESCALED_PAIRS = 100_000
-_PROBED_ROWS, _CHECKED_POINTS = 32, 6
+_PROBED_ROWS, _SURVEY_PROBES, _CHECKED_POINTS = 32, 128, 6
 _ROUNDING = 1e-10  # in predictive sd
 
 
@@ -64,12 +64,13 @@ class Estimator:
         self.survey: Survey | None = None
         if self.accuracy.surveyed:
             self.shrinkage = find_shrinkage(form, self.nodes.points)
-            self.survey = Survey(self.nodes, self.shrinkage)
+            self.survey = Survey(self.nodes, self._left_out_means, self.shrinkage)
         self._training = self._at_points(form.training, _CHECKED_POINTS)
         each_draw = self.accuracy.tolerance
         self.solver_tolerance = STRICT if each_draw is None else _SOLVER_SHARE * each_draw + 1e-13
         self._posteriors: dict[int, Posterior] = {}
         self._loo: dict[int, LeaveOneOut] = {}
+        self._probed: dict[int, Array] = {}
 
     def __reduce__(self) -> tuple[type, tuple[GaussianForm, float | None]]:
         """Pickle the form alone, for Dask's workers."""
@@ -106,6 +107,13 @@ class Estimator:
 
         return np.array(list(thread_map(at, hypers, heavy=self.heavy)))
 
+    def _left_out_means(self, points: Array) -> Array:
+        """Return those of some training rows, up to a constant, with shape (K, rows)."""
+        for point in points:
+            if point not in self._probed:
+                self.posterior(point)
+        return np.array([self._probed[point] for point in points])
+
     def some_posterior(self) -> Posterior:
         """Return a posterior that is needed anyway."""
         return self.posterior((self.survey or self.nodes).order[0])
@@ -120,6 +128,9 @@ class Estimator:
         if posterior is None:
             form = self.form
             posterior = condition(self._training(point), form.response, form.row_weights())
+            if self.survey:
+                step = max(1, len(form.response) // _SURVEY_PROBES)
+                self._probed[point] = posterior.loo.residual[::step].copy()
             # Keep all if they fit, and else only the nodes.
             fits = len(self.nodes.points) * posterior.nbytes < _CACHE_BYTES
             if len(self._posteriors) * posterior.nbytes < _CACHE_BYTES and (

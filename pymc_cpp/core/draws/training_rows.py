@@ -10,7 +10,6 @@ from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import average
 
 _TOLERANCE = 1e-5  # relative; these are diagnostics
-_MOST_DRAWS, _SURVEYED_VALUES = 27, 80_000  # in a survey: draws, and draws times rows
 
 
 def training_summary(estimator: Estimator) -> tuple[Array, Array, Array]:
@@ -43,12 +42,10 @@ def training_summary(estimator: Estimator) -> tuple[Array, Array, Array]:
         variance, shift, squared, leverage = average(nodes, evaluate, tolerance, [1, 0, 0, 0])
         spread = squared - shift**2
     else:
-        for stage in estimator.survey.stages():
-            if len(stage.points) >= min(_MOST_DRAWS, _SURVEYED_VALUES / len(origin)):
-                break
-        weights = stage.averaging(nodes.share)
-        pairs = zip(weights, evaluate(stage.points), strict=True)
-        variance, shift, squared, leverage = np.asarray(sum(w * x for w, x in pairs))
+        stage = next(estimator.survey.stages())
+        found = list(evaluate(stage.points))
+        weights = stage.averaging()
+        variance, shift, squared, leverage = np.asarray(sum(map(np.multiply, weights, found)))
         spread = squared - shift**2
         if (known := estimator.shrinkage) is not None:
             missed = (

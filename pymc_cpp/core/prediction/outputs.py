@@ -14,7 +14,7 @@ from pymc_cpp.core.draws.averaged import minimise_averaged
 from pymc_cpp.core.draws.drawwise import MEAN, MINIMISER, NOISE, VARIANCE, solve_drawwise
 from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.draws.interpolation import Field
-from pymc_cpp.core.draws.survey import Table
+from pymc_cpp.core.draws.survey.table import Table
 from pymc_cpp.core.families import Moments
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 from pymc_cpp.core.prediction.jackknife import jackknife_plus

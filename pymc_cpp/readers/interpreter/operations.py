@@ -25,6 +25,8 @@ from pytensor.tensor.math import Argmax, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.exponential import exp
+from pymc_cpp.readers.interpreter.lookups import lookup
 
 Step = Callable[..., Sequence[Any]]
 Inline = Callable[[Any], Callable[[Any], Any]]
@@ -34,6 +36,7 @@ _INNER_GRAPH_LOCK = threading.RLock()
 _VARIADIC: dict[type, Callable[..., Any]] = {ps.Add: np.add, ps.Mul: np.multiply}
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Clip: np.clip,
+    ps.Exp: exp,
     ps.Identity: lambda value: value,
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
     ps.Softplus: lambda value: np.logaddexp(0.0, value),
@@ -150,22 +153,7 @@ def can_overwrite(node: Apply) -> bool:
     if not isinstance(op, Elemwise) or not node.outputs[0].type.dtype.startswith("float"):
         return False
     function = _elementwise(op.scalar_op, len(node.inputs))
-    return isinstance(function, np.ufunc) or function is np.clip
-
-
-def _lookup_axis(node: Apply) -> int | None:
-    """Return the axis of ``table[:, ..., index]``, if that is what a node computes."""
-    if type(node.op).__name__ != "AdvancedSubtensor" or len(node.inputs) != 2:
-        return None
-    *before, last = getattr(node.op, "idx_list", [None])
-    whole = all(x == slice(None) for x in before) and isinstance(last, int)
-    return len(before) if whole and "int" in node.inputs[1].type.dtype else None
-
-
-def _take(table: Array, index: Array, axis: int) -> Array:
-    if np.asarray(index).dtype.kind not in "iu":
-        raise IndexError("an index is fractional")
-    return np.take(table, index, axis)
+    return isinstance(function, np.ufunc) or function in (np.clip, exp)
 
 
 def step_for(node: Apply, inline: Inline) -> Step:
@@ -201,8 +189,8 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return lambda *parts: [np.concatenate(parts, axis=op.axis)]
     if isinstance(op, Join):
         return lambda axis, *parts: [np.concatenate(parts, axis=int(axis))]
-    if (axis := _lookup_axis(node)) is not None:  # several times faster than fancy indexing
-        return lambda table, *rest: [_take(table, rest[-1], axis)]
+    if (look_up := lookup(node)) is not None:
+        return look_up
     counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
     integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
 

@@ -1,0 +1,136 @@
+"""Kernel regressions on a sample of the draws, and their errors at held-out draws.
+
+Each is linear in the K sampled values. So its mean over all draws is a weighted sum of them, and
+its error at a point that is held out needs no refit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+
+COLUMNS = 256
+"""A kernel is built for so many points at once."""
+_SCALE = 0.15  # about the size of each degree's terms, as a share of the previous degree's
+_ANISOTROPY = 0.35  # at 1, an axis would shrink in proportion to the slope along it
+# Ridges, as shares of the kernel's norm: to smooth what looks like noise, and to interpolate.
+_SMOOTHING, _INTERPOLATING = 0.03, 1e-7
+_DEPENDENT = 1e-8
+
+Basis = Callable[[Array], Array]
+"""Maps k points to the values of J functions there, of shape (J, k)."""
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fit to values at K points.
+
+    Attributes
+    ----------
+    basis : callable
+    solution : ndarray of shape (K, J)
+        Maps the values to the coefficients of the basis.
+    held_out : ndarray of shape (K, K)
+        Maps them to the error at each point, of the fit to the others.
+    averaging : ndarray of shape (K,)
+        Maps them to the mean over all draws.
+    """
+
+    basis: Basis
+    solution: Array
+    held_out: Array
+    averaging: Array
+
+    def at(self, points: Array) -> Callable[[Array], Array]:
+        """Return a map from values of shape (rows, K) to their fits at some points."""
+        basis = self.basis(points)
+        if len(basis) < len(self.solution):
+            return lambda values: values @ self.solution @ basis
+        # A kernel's coefficients are large and cancel, so no row's result may pass through them.
+        cardinal = self.solution @ basis
+        return lambda values: values @ cardinal
+
+
+def _polynomial(first: Array, second: Array) -> Array:
+    """All terms up to degree 8, which serve the smoothest functions best."""
+    kernel = (first.T / 8) @ second + 1.0
+    for _ in range(3):
+        kernel *= kernel
+    return kernel
+
+
+def _multiquadric(first: Array, second: Array) -> Array:
+    """Bounded, for functions that level off, as in a funnel."""
+    kernel = (-2 * first.T) @ second
+    kernel += 1.0 + np.square(first).sum(axis=0)[:, None]
+    kernel += np.square(second).sum(axis=0)
+    return np.reciprocal(np.sqrt(kernel, out=kernel), out=kernel)
+
+
+def stretched(coordinates: Array, points: Array, probed: Array) -> Array:
+    """Turn the axes to those along which typical rows change, and shorten the idle ones.
+
+    Parameters
+    ----------
+    coordinates : ndarray of shape (D, U)
+    points : ndarray of shape (K,)
+    probed : ndarray of shape (K, rows)
+    """
+    probed = probed - probed.mean(axis=0)
+    variances = np.square(probed).mean(axis=0)
+    probed /= np.sqrt(variances + 0.1 * variances.mean() + 1e-300)  # still rows count less
+    design = np.c_[np.ones(len(points)), coordinates.T[points]]
+    axes, slopes, _ = np.linalg.svd(np.linalg.lstsq(design, probed)[0][1:], full_matrices=False)
+    slopes += 1e-100
+    return (axes * (slopes / np.linalg.norm(slopes)) ** _ANISOTROPY).T @ coordinates
+
+
+def regressions(
+    trend: Array, places: Array, points: Array, weights: Array, share: Array, *, smooth: bool
+) -> list[Regression]:
+    """Return the trend's own fit, then those that add a kernel to it.
+
+    Parameters
+    ----------
+    trend : ndarray of shape (L, U)
+        Functions that no ridge shrinks; the first is constant.
+    places : ndarray of shape (D, U)
+        Where the points lie, for the kernels.
+    points, weights : ndarray of shape (K,)
+    share : ndarray of shape (U,)
+    smooth : bool
+        Whether the points are too few for their dimension to be interpolated.
+    """
+    size, root = len(points), np.sqrt(len(points) * weights)
+    # Some functions may depend on the earlier ones, as for draws on a lattice.
+    trend = trend[np.abs(np.diag(np.linalg.qr((trend[:, points] * root).T, "r"))) > _DEPENDENT]
+    axes, triangle = np.linalg.qr((trend[:, points] * root).T)
+    trend, places = np.linalg.solve(triangle.T, trend), _SCALE * places
+    residual = np.eye(size) - axes @ axes.T
+
+    def regression(basis: Basis, solution: Array, misfit: Array, mean: Array) -> Regression:
+        slack = np.maximum(misfit.diagonal(), 1e-12 * misfit.diagonal().max())
+        solution = solution * root[:, None]
+        return Regression(basis, solution, misfit * root[:, None] / (slack * root), solution @ mean)
+
+    def with_kernel(kernel: Callable[[Array, Array], Array], others: Array) -> Array:
+        own = kernel(places[:, points], places[:, others])
+        own *= root[:, None]
+        return np.vstack([own, trend[:, others]])
+
+    found = [regression(partial(np.take, trend, axis=1), axes, residual, trend @ share)]
+    runs = np.split(np.arange(len(share)), range(COLUMNS, len(share), COLUMNS))
+    for kernel in [_polynomial] if smooth else [_polynomial, _multiquadric]:
+        basis = partial(with_kernel, kernel)
+        mean = np.sum([basis(run) @ share[run] for run in runs], axis=0)
+        system = np.zeros((len(mean), len(mean)))
+        system[:, :size], system[:size, size:] = basis(points) * root, axes
+        curved = system[:size, :size] - axes @ (axes.T @ system[:size, :size])
+        norm = np.linalg.norm(curved - curved @ axes @ axes.T) + _DEPENDENT
+        system[np.diag_indices(size)] += (_SMOOTHING if smooth else _INTERPOLATING) * norm
+        solution = np.linalg.solve(system, np.eye(len(mean), size)).T
+        found.append(regression(basis, solution, solution[:, :size], mean))
+    return found

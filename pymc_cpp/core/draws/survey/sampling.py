@@ -1,0 +1,116 @@
+"""Sample ever more of the draws, the remote ones more often, until each row's fit will do."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.draws.coordinates import whitened
+from pymc_cpp.core.draws.interpolation import Evaluate
+from pymc_cpp.core.draws.nodes import Nodes
+from pymc_cpp.core.draws.survey.shrinkage import Shrinkage
+from pymc_cpp.core.draws.survey.stage import Stage
+
+# Fewer draws than the first stage's could not judge their own error.
+FIRST_STAGE, _GROWTH = 18, 1.5
+# Most rows pass in this range, so it pays to look often.
+_MIDDLE_STAGES, _MIDDLE_GROWTH = range(40, 400), 1.2
+_LAST_STAGE = 2000  # beyond this, the regressions cost more than the solves
+_FEW_COORDINATES, _MANY_COORDINATES = 4, 12
+
+Check = Callable[[Array, Array, Stage, Array], Array]
+"""Maps errors (q, rows), values (q, rows, K), their stage and the rows' indices to a mask of the
+rows that pass."""
+
+
+class Survey:
+    """The order in which to solve the draws. It does not depend on the new rows.
+
+    Parameters
+    ----------
+    nodes : Nodes
+    probe : callable
+        As for `Stage`.
+    shrinkage : Shrinkage, optional
+        Gives better coordinates than the hyperparameters themselves.
+
+    Attributes
+    ----------
+    order : ndarray of shape (U,)
+    coordinates : ndarray of shape (rank, U)
+    """
+
+    def __init__(
+        self, nodes: Nodes, probe: Callable[[Array], Array], shrinkage: Shrinkage | None = None
+    ) -> None:
+        self._nodes, self._probe = nodes, probe
+        many = shrinkage is not None and nodes.points.shape[1] > _MANY_COORDINATES
+        self.coordinates = whitened(shrinkage.factors if shrinkage and many else nodes.points)
+        self._summaries = whitened(shrinkage.summaries.T) if shrinkage else np.empty((0, 0))
+        # A fit's error grows with about the third power of the distance.
+        self._size = 0.5 + sum(
+            np.square(x).mean(axis=0) ** 1.5 for x in (self.coordinates, self._summaries) if len(x)
+        ) * np.ones(len(nodes.points))
+        self._size *= nodes.share
+        self._priority = np.random.default_rng(0).random(len(nodes.points)) / self._size
+        # The ends of a few hyperparameters are where a kink or a second minimum first shows.
+        few = nodes.points.T if len(self.coordinates) <= _FEW_COORDINATES else self._summaries
+        ends = [pick(x) for x in few if np.ptp(x) for pick in (np.argmin, np.argmax)]
+        self._priority[ends], self._size[ends] = 0.0, np.inf
+        self.order = np.argsort(self._priority)
+        self._stages: list[Stage] = []
+        self._lock = threading.Lock()
+
+    def stages(self) -> Iterator[Stage]:
+        """Yield ever larger samples, until solving all draws would cost little more."""
+        size = FIRST_STAGE
+        for position in count():
+            if size * _GROWTH > len(self.order) or size > _LAST_STAGE:
+                return
+            with self._lock:
+                if len(self._stages) == position:
+                    points = self.order[:size]
+                    chance = np.minimum(self._priority[self.order[size]] * self._size[points], 1)
+                    axes = self.coordinates, self._summaries
+                    self._stages.append(
+                        Stage(points, chance, self._nodes.share, *axes, self._probe)
+                    )
+            yield self._stages[position]
+            size = round(size * (_MIDDLE_GROWTH if size in _MIDDLE_STAGES else _GROWTH))
+
+    def estimate(
+        self,
+        evaluate: Evaluate,
+        out: list[Array],
+        passes: Check,
+        *,
+        each_draw: bool = False,
+        summed: Sequence[int] = (),
+    ) -> Array:
+        """Fill the q arrays `out`, of shape (m, T), and return the errors found, of shape (q, m).
+
+        Each row is accepted on its own error. One that never is, or that may jump between draws,
+        is solved at every draw.
+        """
+        q, m = len(out), len(out[0])
+        inverse, errors = self._nodes.inverse, np.zeros((q, m))
+        active, seen, smooth = np.arange(m), np.empty((q, m, 0)), np.ones(m, dtype=bool)
+        for stage in self.stages():
+            fresh, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
+            seen = np.concatenate([seen, np.stack(fresh, axis=-1)], axis=-1)
+            smooth &= np.all(masks, axis=0)
+            choice, error = stage.fit(seen, each_draw=each_draw, summed=summed)
+            passed = passes(error, seen, stage, active) & smooth
+            stage.fill(seen[:, passed], choice[:, passed], inverse, active[passed], out)
+            errors[:, active[passed]] = error[:, passed]
+            active, seen, smooth = active[~passed], seen[:, ~passed], smooth[~passed]
+            if not smooth.any():
+                break
+        if active.size:
+            rest = [found for found, _ in evaluate(self.order[seen.shape[-1] :], active)]
+            seen = np.concatenate([seen, np.stack(rest, axis=-1)], axis=-1)
+            for values, own in zip(out, seen, strict=True):
+                values[active] = own[:, np.argsort(self.order)[inverse]]
+        return errors

@@ -1,0 +1,137 @@
+"""One sample of the draws: which regression serves each row best, and how well.
+
+This is the regression estimator of survey sampling (Särndal, Swensson and Wretman, 1992). Let a
+draw enter with chance ``p``, have weight ``a`` in the mean of the fit over all draws, and error
+``e`` when it is held out. That mean then has variance ``sum((1 - p) (a e)**2)``.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
+from pymc_cpp.core.draws.survey.regression import COLUMNS, Regression, regressions, stretched
+
+_CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
+# A small sample tends to miss the rare large errors, as if it had this many draws too few.
+_MISSED_DRAWS = 12
+_TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
+_MOST_TREND_COORDINATES = 12
+_ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
+_HEAVY_VALUES = 2**18
+
+
+class Stage:
+    """A sample of K points.
+
+    Parameters
+    ----------
+    points, chance : ndarray of shape (K,)
+    share : ndarray of shape (U,)
+    coordinates, summaries : ndarray of shape (rank, U)
+        The summaries are few, so the trend always has them.
+    probe : callable
+        Maps points to what some training rows predict there, of shape (K, rows). It is called only
+        once the points have been solved.
+
+    Attributes
+    ----------
+    points, weights : ndarray of shape (K,)
+        The weights sum to 1.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        chance: Array,
+        share: Array,
+        coordinates: Array,
+        summaries: Array,
+        probe: Callable[[Array], Array],
+    ) -> None:
+        self.points, self._chance, self._share, self._probe = points, chance, share, probe
+        self.weights = share[points] / chance / np.sum(share[points] / chance)
+        self._coordinates, self._trend = coordinates, np.vstack([np.ones(len(share)), *summaries])
+        self._linear = len(coordinates) <= _MOST_TREND_COORDINATES and (
+            len(self._trend) + len(coordinates) <= _TREND_SHARE * len(points)
+        )
+        if self._linear:
+            self._trend = np.vstack([self._trend, coordinates])
+
+    @cached_property
+    def _regressions(self) -> list[Regression]:
+        if self._linear:
+            places = stretched(self._coordinates, self.points, self._probe(self.points))
+        else:
+            places = self._coordinates / np.sqrt(len(self._coordinates))
+        sample = self.points, self.weights, self._share
+        return regressions(self._trend, places, *sample, smooth=not self._linear)
+
+    def spread(self, values: Array) -> Array:
+        """Estimate the sd over all draws, from values of shape (..., K)."""
+        return np.sqrt(np.square(values - (values @ self.weights)[..., None]) @ self.weights)
+
+    def fit(
+        self, values: Array, *, each_draw: bool, summed: Sequence[int] = ()
+    ) -> tuple[Array, Array]:
+        """Choose for values of shape (q, m, K) the regressions that do best at held-out draws.
+
+        The errors of the `summed` quantities are scaled to add up to the bound for their sum.
+
+        Returns
+        -------
+        choice : ndarray of shape (q, m)
+        error : ndarray of shape (q, m)
+            A bound on the error of the mean or, if `each_draw`, the largest held-out error.
+        """
+        size = len(self.points)
+        factor = stdtrit(size - len(self._trend), _CONFIDENCE) * (1 + _MISSED_DRAWS / size)
+        factor *= np.sqrt(1 - self._chance)
+        maps = np.array(
+            [x.held_out * (1 if each_draw else factor * x.averaging) for x in self._regressions]
+        )
+
+        def bound(gaps: Array) -> Array:
+            if each_draw:
+                return np.abs(gaps).max(axis=-1)
+            return np.sqrt(np.einsum("...k,...k->...", gaps, gaps))
+
+        choice, error = np.empty(values.shape[:2], dtype=int), np.empty(values.shape[:2])
+        rows, whole = np.arange(values.shape[1]), np.zeros(values.shape[1:])
+        for quantity, own in enumerate(values):
+            centred = own - own[:, :1]
+            gaps = centred @ maps
+            errors = bound(gaps)
+            choice[quantity] = np.maximum(errors, _ROUNDING * bound(centred)).argmin(axis=0)
+            error[quantity] = errors[choice[quantity], rows]
+            if quantity in summed:
+                whole += gaps[choice[quantity], rows]
+        if summed := list(summed):
+            error[summed] *= np.minimum(bound(whole) / (error[summed].sum(axis=0) + 1e-300), 1.0)
+        return choice, error
+
+    def fill(
+        self, values: Array, choice: Array, points: Array, rows: Array, out: list[Array]
+    ) -> None:
+        """Write the fits to values of shape (q, k, K), at some points, to k `rows` of `out`."""
+        centred = values - values[..., :1]
+
+        def write(job: tuple[int, int]) -> None:
+            chosen, columns = job[0], slice(job[1], job[1] + COLUMNS)
+            fitted = self._regressions[chosen].at(points[columns])
+            for quantity, own in enumerate(choice == chosen):
+                found = fitted(centred[quantity, own])
+                found += values[quantity, own, :1]
+                out[quantity][rows[own], columns] = found
+
+        jobs = product(np.unique(choice), range(0, len(points), COLUMNS))
+        list(thread_map(write, jobs, heavy=len(rows) * len(points) > _HEAVY_VALUES))
+
+    def averaging(self) -> Array:
+        """Return weights, of shape (K,), for the mean over all draws of a training row's values."""
+        choice = self.fit(self._probe(self.points).T[None], each_draw=False)[0]
+        return self._regressions[np.bincount(choice[0]).argmax()].averaging
