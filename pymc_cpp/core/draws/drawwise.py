@@ -89,10 +89,7 @@ def _surveyed(
     """Fit the mean, the logs of the variances, and the shift, which is smoother than the sum."""
     m, inverse = count_rows(rows), estimator.nodes.inverse
     each_draw, worst = estimator.accuracy.tolerance is not None, np.full(m, solver.UNIQUE)
-    guess: Array = np.broadcast_to(0.0, (m, len(estimator.nodes.points)))
-    if (known := estimator.shrinkage) is not None:
-        new = estimator.form.new_rows(rows)(known.reference)
-        guess = new.offset[:, None] + new.design @ known.coefficients
+    guesses = _guesses(estimator, rows, shifted=divergence is not None)
 
     # Where a shift costs far more than a mean, a row may go on without it.
     dear_shift = divergence is not None and estimator.some_posterior().mostly_far
@@ -109,18 +106,22 @@ def _surveyed(
         found = estimator.sweep(points, take_rows(rows, active), work)
         for point, (values, status) in zip(points, found, strict=True):
             worst[active] = np.minimum(worst[active], status)
-            values[MEAN] -= guess[active, point]
+            for quantity, guess in guesses.items():
+                values[quantity] -= guess[active, point]
             yield values, status == solver.UNIQUE
 
     def passes(error: Array, seen: Array, stage: Stage, active: Array) -> Array:
-        centre = seen[MEAN] + guess[np.ix_(active, stage.points)] + seen[MINIMISER:].sum(axis=0)
+        whole = list(seen)
+        for quantity, guess in guesses.items():
+            whole[quantity] = seen[quantity] + np.take(guess, stage.points, axis=1)[active]
         allowed = share * estimator.allowed(
-            np.exp(seen[VARIANCE] @ stage.weights / 2), stage.spread(centre)
+            np.exp(whole[VARIANCE] @ stage.weights / 2),
+            stage.spread(sum(whole[MINIMISER:], whole[MEAN])),
         )
         if each_draw:
             relative = estimator.allowed(np.full(len(active), 2.0), allowed)
         else:  # nothing is gained below the variance's own Monte Carlo error
-            relative = stage.spread(seen[VARIANCE]) / np.sqrt(len(inverse))
+            relative = stage.spread(whole[VARIANCE]) / np.sqrt(len(inverse))
             relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
         done = (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
         if dear_shift:
@@ -132,10 +133,10 @@ def _surveyed(
     values = table.values
     summed = [] if divergence is None or dear_shift else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
+    for quantity, guess in guesses.items():
+        values[quantity] += np.take(guess, inverse, axis=1)
     for logs in values[VARIANCE:MINIMISER]:
         exp(logs, out=logs)
-    if known is not None:
-        values[MEAN] += np.take(guess, inverse, axis=1)
     sd = np.sqrt(table.mean(VARIANCE))
     if (rest := np.flatnonzero(unfinished & (error[MEAN] > 0))).size:
         again = _surveyed(estimator, survey, take_rows(rows, rest), None, 1 - _SHIFT_SHARE)
@@ -147,6 +148,19 @@ def _surveyed(
     if divergence is not None:
         values[MINIMISER] += values[MEAN]
     return Drawwise(table, worst, _of_minimiser(error) / sd)
+
+
+def _guesses(estimator: Estimator, rows: Rows, *, shifted: bool) -> dict[int, Array]:
+    """Return what a shrinkage prior tells of the surveyed quantities, each of shape (m, U)."""
+    if (known := estimator.shrinkage) is None:
+        return {}
+    new = estimator.form.new_rows(rows)(known.reference)
+    guesses = {MEAN: new.offset[:, None] + new.design @ known.coefficients}
+    if known.expansion is not None:
+        guesses[VARIANCE] = known.expansion.log_variances(new)
+        if shifted:
+            guesses[MINIMISER] = known.expansion.shifts(new)
+    return guesses
 
 
 def _of_minimiser(error: Array) -> Array:

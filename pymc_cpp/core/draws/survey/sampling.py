@@ -10,7 +10,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.coordinates import whitened
 from pymc_cpp.core.draws.interpolation import Evaluate
 from pymc_cpp.core.draws.nodes import Nodes
-from pymc_cpp.core.draws.survey.shrinkage import Shrinkage
+from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS, Shrinkage
 from pymc_cpp.core.draws.survey.stage import Stage
 
 # Fewer draws than the first stage's could not judge their own error.
@@ -18,7 +18,7 @@ FIRST_STAGE, _GROWTH = 18, 1.5
 # Most rows pass in this range, so it pays to look often.
 _MIDDLE_STAGES, _MIDDLE_GROWTH = range(40, 400), 1.2
 _LAST_STAGE = 2000  # beyond this, the regressions cost more than the solves
-_FEW_COORDINATES, _MANY_COORDINATES = 4, 12
+_FEW_COORDINATES = 4
 
 Check = Callable[[Array, Array, Stage, Array], Array]
 """Maps errors (q, rows), values (q, rows, K), their stage and the rows' indices to a mask of the
@@ -46,14 +46,12 @@ class Survey:
         self, nodes: Nodes, probe: Callable[[Array], Array], shrinkage: Shrinkage | None = None
     ) -> None:
         self._nodes, self._probe = nodes, probe
-        many = shrinkage is not None and nodes.points.shape[1] > _MANY_COORDINATES
+        many = shrinkage is not None and nodes.points.shape[1] > MANY_HYPERPARAMETERS
         self.coordinates = whitened(shrinkage.factors if shrinkage and many else nodes.points)
         self._summaries = whitened(shrinkage.summaries.T) if shrinkage else np.empty((0, 0))
         # A fit's error grows with about the third power of the distance.
-        self._size = 0.5 + sum(
-            np.square(x).mean(axis=0) ** 1.5 for x in (self.coordinates, self._summaries) if len(x)
-        ) * np.ones(len(nodes.points))
-        self._size *= nodes.share
+        distances = np.square(self.coordinates).sum(axis=0) / max(len(self.coordinates), 1)
+        self._size = nodes.share * (0.5 + distances**1.5)
         self._priority = np.random.default_rng(0).random(len(nodes.points)) / self._size
         # The ends of a few hyperparameters are where a kink or a second minimum first shows.
         few = nodes.points.T if len(self.coordinates) <= _FEW_COORDINATES else self._summaries

@@ -17,12 +17,15 @@ from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.threads import thread_map
+from pymc_cpp.core.draws.survey.expansion import Expansion
 from pymc_cpp.core.gaussian.conditioning import condition
 from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, Prior, Scalings, Training
 
 Model = TypeVar("Model", Training, NewRows)
 
 _FEWEST_HYPERPARAMETERS = 3  # with fewer, a polynomial is as fast
+MANY_HYPERPARAMETERS = 12
+"""With more, a survey's sample is too small to follow each of them."""
 _MOST_COLUMNS = 1000
 _SPARSE_HYPERPARAMETERS = 8  # a sparse model's own solves are cheap, and up to here few
 _BATCH_VALUES = 2**18
@@ -43,12 +46,15 @@ class Shrinkage:
         Roughly the share of each coefficient's precision that comes from the data.
     scalings : Scalings
         Of each point, relative to the reference.
+    expansion : Expansion, optional
+        Only where the hyperparameters are many.
     """
 
     reference: Array
     coefficients: Array
     factors: Array
     scalings: Scalings
+    expansion: Expansion | None = None
 
     def rescaled(self, rows: Any, point: int) -> Any:
         """Turn the dense model of some rows at the reference into that at a point."""
@@ -163,6 +169,12 @@ def find_shrinkage(form: GaussianForm, points: Array) -> Shrinkage | None:
         )
         if np.all(np.abs(guess - true.mean) <= 1e-5 * np.sqrt(true.variance)):
             found = solved(points)
-            if np.isfinite(found.coefficients.sum() + found.summaries.sum()):
+            if not np.isfinite(found.coefficients.sum() + found.summaries.sum()):
+                return None
+            if points.shape[1] <= MANY_HYPERPARAMETERS:
                 return found
+            scale = np.sqrt(form.row_weights() / training.noise)
+            design, response = to_dense(training.design), form.response - training.offset
+            expansion = Expansion(design * scale[:, None], response * scale, found.factors)
+            return replace(found, expansion=expansion)
     return None

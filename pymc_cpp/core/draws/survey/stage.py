@@ -15,12 +15,12 @@ from scipy.special import stdtrit
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.survey.regression import COLUMNS, Regression, regressions, stretched
+from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
 
 _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
 # A small sample tends to miss the rare large errors, as if it had this many draws too few.
 _MISSED_DRAWS = 12
 _TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
-_MOST_TREND_COORDINATES = 12
 _ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
 _HEAVY_VALUES = 2**18
 
@@ -56,7 +56,7 @@ class Stage:
         self.points, self._chance, self._share, self._probe = points, chance, share, probe
         self.weights = share[points] / chance / np.sum(share[points] / chance)
         self._coordinates, self._trend = coordinates, np.vstack([np.ones(len(share)), *summaries])
-        self._linear = len(coordinates) <= _MOST_TREND_COORDINATES and (
+        self._linear = len(coordinates) <= MANY_HYPERPARAMETERS and (
             len(self._trend) + len(coordinates) <= _TREND_SHARE * len(points)
         )
         if self._linear:
