@@ -17,10 +17,11 @@ MONTE_CARLO_SHARE = 0.1
 _FEW_ROWS, _FEW_DRAWS = 64, 100
 # With more hyperparameters, an interpolant needs about as many nodes as there are draws.
 _INTERPOLATED = 4
+_SMALL_DATA = 200  # rows, on which a few hundred solves take under a second
 _STRICT_DEGREE = 8
 # The cost of a solve, counted in pairs of a new row and a training row: a fixed part, that of a
 # training row where only near rows are paired, and the most that counts as cheap for all solves.
-_FIXED_PAIRS, _PAIRS_PER_SPARSE_ROW, _CHEAP_PAIRS = 2e5, 50, 4e7
+_FIXED_PAIRS, _PAIRS_PER_SPARSE_ROW, _CHEAP_PAIRS = 2e5, 50, 2.5e7
 _TYPICAL_NEW_ROWS = 1000
 
 
@@ -61,9 +62,9 @@ def choose_accuracy(form: GaussianForm, tolerance: float | None) -> Accuracy:
         return Accuracy(tolerance, surveyed=tolerance > 0 and width > _INTERPOLATED)
     training = form.training(form.hyper.centre())
     sparse = training.blocks is not None and len(training.blocks.shared) <= NARROW
-    pairs = _FIXED_PAIRS + n * min(n, _PAIRS_PER_SPARSE_ROW if sparse else _TYPICAL_NEW_ROWS)
+    pairs = _FIXED_PAIRS + n * (_PAIRS_PER_SPARSE_ROW if sparse else _TYPICAL_NEW_ROWS)
     cheap = comb(width + _STRICT_DEGREE, width) * pairs <= _CHEAP_PAIRS
     # PyMC must factorise a kernel at every draw, so beside it a few hundred solves are cheap.
-    if cheap or (training.kernel is not None and width < _INTERPOLATED):
+    if cheap or (width < _INTERPOLATED and (training.kernel is not None or n <= _SMALL_DATA)):
         return Accuracy(STRICT, surveyed=False)
     return Accuracy(None, surveyed=True)

@@ -18,18 +18,20 @@ WILD_WIDTH = 8.0
 @compiled
 def _respond(moments: tuple[Array, ...], random: tuple[Array, ...], law: Array, out: Array) -> None:
     (centre, variance, noise), (uniform, normal) = moments, random
-    ends, means, sds, width = law[0], law[1], law[2], law[3, 0]
+    count, width, size = law.shape[1], law[3, 0], out.shape[1]
+    errors = np.empty(size)
     for i in range(out.shape[0]):
-        for t in range(out.shape[1]):
-            part = 0
-            for end in ends:
-                part += uniform[i, t] > end
-            if part < ends.size:
-                error = means[part] + sds[part] * normal[i, t]
-            else:
-                error = width * np.tan(np.pi / 2 * math.erf(normal[i, t] / np.sqrt(2.0)))
+        # Each part overwrites the later ones' errors, so that the loops vectorise.
+        for part in range(count - 1, -1, -1):
+            end, mean, sd = law[0, part], law[1, part], law[2, part]
+            for t in range(size):
+                errors[t] = mean + sd * normal[i, t] if uniform[i, t] <= end else errors[t]
+        for t in range(size):
+            if uniform[i, t] > law[0, count - 1]:
+                errors[t] = width * np.tan(np.pi / 2 * math.erf(normal[i, t] / np.sqrt(2.0)))
+        for t in range(size):
             latent = np.sqrt(max(variance[i, t] - noise[i, t], 0.0))
-            out[i, t] = centre[i, t] + latent * out[i, t] + np.sqrt(noise[i, t]) * error
+            out[i, t] = centre[i, t] + latent * out[i, t] + np.sqrt(noise[i, t]) * errors[t]
 
 
 class FittedNoise(Family):

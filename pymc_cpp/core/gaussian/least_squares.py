@@ -9,6 +9,7 @@ from pymc_cpp.core.gaussian.form import Prior
 # The normal equations are several times faster than QR, and lose this factor of their precision:
 # the sum of the columns' variance inflation factors.
 _MOST_INFLATION = 1e4
+_SHORT_ROW = 8  # einsum spends longer on starting such a row than on its sum
 
 
 class LeastSquares:
@@ -88,4 +89,6 @@ class LeastSquares:
 
 def row_norms(matrix: Array) -> Array:
     """Return the squared length of each row of a matrix."""
+    if matrix.flags.c_contiguous and 1 < matrix.shape[1] < _SHORT_ROW:
+        return np.square(matrix) @ np.ones(matrix.shape[1])
     return np.einsum("ij,ij->i", matrix, matrix)

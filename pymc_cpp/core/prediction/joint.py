@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.streams import Stream, normals
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.gaussian.posterior import Loadings
@@ -28,6 +29,15 @@ def _process_root(kernel: Array, explained: Array) -> Array:
             continue
     variances, axes = np.linalg.eigh(covariance)
     return axes * np.sqrt(np.maximum(variances, 0.0))
+
+
+@compiled
+def _add_keyed(own: Array, lines: Array, keyed: Array, start: int, stop: int, out: Array) -> None:
+    for i in range(len(own)):
+        for k in range(own.shape[1]):
+            loading, line = own[i, k], np.uint64(lines[i, k])
+            for t in range(start, stop):
+                out[i, np.uint64(t)] += loading * keyed[line, np.uint64(t)]
 
 
 def fill_latent(
@@ -69,8 +79,15 @@ def fill_latent(
         part = out[:, span]
         common = shared[: loadings.shared.shape[1], span].astype(float)
         np.matmul(loadings.shared * scale, common, out=part)
-        for key, values in zip(loadings.keys.T, loadings.own.T, strict=True):
-            part += values[:, None] * scale * keyed[np.searchsorted(keys, key), span]
+        if keys.size:
+            _add_keyed(
+                loadings.own * scale,
+                np.searchsorted(keys, loadings.keys),
+                keyed,
+                ends[j],
+                ends[j + 1],
+                out,
+            )
         if kernel is not None:
             part += (root * scale) @ own[:, span].astype(float)
         if not variance.all():

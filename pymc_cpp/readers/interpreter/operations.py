@@ -171,6 +171,8 @@ def step_for(node: Apply, inline: Inline) -> Step:
     if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda value: [np.asarray(value)[(*index, ...)]]
+    if isinstance(op, DimShuffle) and not op.drop and not op.augment:
+        return lambda value: [np.asarray(value).transpose(op.shuffle)]
     if isinstance(op, Reshape):
         return lambda value, shape: [np.asarray(value).reshape(shape)]
     if isinstance(op, Sum) and node.outputs[0].type.dtype.startswith("float"):
@@ -193,11 +195,12 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return look_up
     counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
     integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
+    guard = _guard(op)
 
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         try:
-            with _guard(op):
+            with guard:
                 op.perform(node, list(inputs), storage)
         except (NotImplementedError, MethodNotDefined):
             return _run_compiled(node, inputs)

@@ -12,15 +12,14 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 
-COLUMNS = 256
-"""A kernel is built for so many points at once."""
+_COLUMNS = 512  # a kernel is built for so many points at once
 _SCALE = 0.15  # about the size of each degree's terms, as a share of the previous degree's
 _ANISOTROPY = 0.35  # at 1, an axis would shrink in proportion to the slope along it
 # Ridges, as shares of the kernel's norm: to smooth what looks like noise, and to interpolate.
 _SMOOTHING, _INTERPOLATING = 0.03, 1e-7
 _DEPENDENT = 1e-8
 
-Basis = Callable[[Array], Array]
+Basis = Callable[[Array | slice], Array]
 """Maps k points to the values of J functions there, of shape (J, k)."""
 
 
@@ -44,14 +43,20 @@ class Regression:
     held_out: Array
     averaging: Array
 
-    def at(self, points: Array) -> Callable[[Array], Array]:
-        """Return a map from values of shape (rows, K) to their fits at some points."""
-        basis = self.basis(points)
-        if len(basis) < len(self.solution):
-            return lambda values: values @ self.solution @ basis
-        # A kernel's coefficients are large and cancel, so no row's result may pass through them.
-        cardinal = self.solution @ basis
-        return lambda values: values @ cardinal
+    def factors(self, values: Array, points: Array) -> tuple[Array, Array]:
+        """Return two matrices whose product is the fit to values (..., K) at some points."""
+        # The first value sets the level, so that the rest can be small.
+        level, centred = values[..., :1], values - values[..., :1]
+        bases = (self.basis(points[run]) for run in _runs(len(points)))
+        if self.solution.shape[1] < len(self.solution):
+            left, right = centred @ self.solution, list(bases)
+        else:  # a kernel's coefficients are large and cancel, so no row's result may use them
+            left, right = centred, [self.solution @ basis for basis in bases]
+        return np.concatenate([level, left], -1), np.block([[np.ones(len(points))], right])
+
+
+def _runs(size: int) -> list[slice]:
+    return [slice(start, start + _COLUMNS) for start in range(0, size, _COLUMNS)]
 
 
 def _polynomial(first: Array, second: Array) -> Array:
@@ -116,16 +121,17 @@ def regressions(
         solution = solution * root[:, None]
         return Regression(basis, solution, misfit * root[:, None] / (slack * root), solution @ mean)
 
-    def with_kernel(kernel: Callable[[Array, Array], Array], others: Array) -> Array:
+    def with_kernel(kernel: Callable[[Array, Array], Array], others: Array | slice) -> Array:
         own = kernel(places[:, points], places[:, others])
-        own *= root[:, None]
-        return np.vstack([own, trend[:, others]])
+        out = np.empty((size + len(trend), own.shape[1]))
+        np.multiply(own, root[:, None], out=out[:size])
+        out[size:] = trend[:, others]
+        return out
 
-    found = [regression(partial(np.take, trend, axis=1), axes, residual, trend @ share)]
-    runs = np.split(np.arange(len(share)), range(COLUMNS, len(share), COLUMNS))
+    found = [regression(lambda others: trend[:, others], axes, residual, trend @ share)]
     for kernel in [_polynomial] if smooth else [_polynomial, _multiquadric]:
         basis = partial(with_kernel, kernel)
-        mean = np.sum([basis(run) @ share[run] for run in runs], axis=0)
+        mean = np.sum([basis(run) @ share[run] for run in _runs(len(share))], axis=0)
         system = np.zeros((len(mean), len(mean)))
         system[:, :size], system[:size, size:] = basis(points) * root, axes
         curved = system[:size, :size] - axes @ (axes.T @ system[:size, :size])

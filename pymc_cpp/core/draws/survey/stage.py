@@ -14,7 +14,8 @@ from scipy.special import stdtrit
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.threads import thread_map
-from pymc_cpp.core.draws.survey.regression import COLUMNS, Regression, regressions, stretched
+from pymc_cpp.core.criterion.minimiser import blocks
+from pymc_cpp.core.draws.survey.regression import Regression, regressions, stretched
 from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
 
 _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
@@ -22,7 +23,15 @@ _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
 _MISSED_DRAWS = 12
 _TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
 _ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
-_HEAVY_VALUES = 2**18
+_FILLED_POINTS, _LEAST_BLOCK, _HEAVY_VALUES = 4096, 128, 2**19
+
+
+def _write(job: tuple[Array, Array, Array, Array]) -> None:
+    left, right, out, rows = job
+    if rows[-1] - rows[0] < len(rows):
+        np.matmul(left, right, out=out[rows[0] : rows[-1] + 1])
+    else:
+        out[rows] = left @ right
 
 
 class Stage:
@@ -118,18 +127,22 @@ class Stage:
         self, values: Array, choice: Array, points: Array, rows: Array, out: list[Array]
     ) -> None:
         """Write the fits to values of shape (q, k, K), at some points, to k `rows` of `out`."""
-        centred = values - values[..., :1]
-
-        def write(job: tuple[int, int]) -> None:
-            chosen, columns = job[0], slice(job[1], job[1] + COLUMNS)
-            fitted = self._regressions[chosen].at(points[columns])
-            for quantity, own in enumerate(choice == chosen):
-                found = fitted(centred[quantity, own])
-                found += values[quantity, own, :1]
-                out[quantity][rows[own], columns] = found
-
-        jobs = product(np.unique(choice), range(0, len(points), COLUMNS))
-        list(thread_map(write, jobs, heavy=len(rows) * len(points) > _HEAVY_VALUES))
+        for chosen, start in product(np.unique(choice), range(0, len(points), _FILLED_POINTS)):
+            columns, (quantities, own) = (
+                slice(start, start + _FILLED_POINTS),
+                np.nonzero(choice == chosen),
+            )
+            left, right = self._regressions[chosen].factors(
+                values[quantities, own], points[columns]
+            )
+            jobs = []
+            for quantity, target in enumerate(out):
+                index = np.flatnonzero(quantities == quantity)
+                for block in blocks(len(index), right.shape[1], _LEAST_BLOCK):
+                    jobs.append(
+                        (left[index[block]], right, target[:, columns], rows[own[index[block]]])
+                    )
+            list(thread_map(_write, jobs, heavy=len(own) * len(points) > _HEAVY_VALUES))
 
     def averaging(self) -> Array:
         """Return weights, of shape (K,), for the mean over all draws of a training row's values."""

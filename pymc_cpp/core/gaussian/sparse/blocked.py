@@ -176,8 +176,8 @@ class BlockedPosterior(Posterior):
         )
         elimination.whiten_rows(rows.group, rows.local, self._factors)
         left = self._left(rows)
-        mean = np.einsum("ij,ij->i", rows.local, self._local_mean[rows.group, :, 0])
-        mean += new.offset + left @ self._shared_mean
+        mean = new.offset + left @ self._shared_mean
+        elimination.subtract_projection(rows.group, rows.local, -self._local_mean, mean[:, None])
         rows = _Split(rows.group, rows.local, left @ self._root if self._narrow else left)
 
         pulled = rows.shared if self._narrow else rows.shared @ self._covariance

@@ -7,6 +7,8 @@ proves itself, whatever operations the model is written in.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -77,14 +79,23 @@ class Colouring:
     def split(self, probed: Array) -> tuple[Array, Matrix]:
         """Turn values of shape (probes, k) into an offset (k,) and a sparse matrix (k, p)."""
         k, width = probed.shape[1], len(self._singles) + len(self._colours)
-        probed = np.broadcast_to(probed, (1 + width + len(self._colours), k))
-        probed = np.require(probed, float, ["C", "W"])
+        if len(probed) == 1:  # the coefficients do not enter
+            probed = np.repeat(probed, 1 + width + len(self._colours), axis=0)
+        probed = np.require(probed, float, "CW")
         ends, columns, values = np.zeros(k + 1, int), np.empty(k * width, int), np.empty(k * width)
         finite = np.isfinite(probed.sum())
         if not (finite and _decode(probed, self._singles, self._marks, ends, columns, values)):
             raise NotSparseError
-        parts = values[: ends[-1]], columns[: ends[-1]], ends
-        return probed[0].copy(), sparse.csr_array(parts, shape=(k, len(self._marks)))
+        # SciPy's checks of the parts would cost more than reading them has.
+        matrix = copy(_empty(k, len(self._marks)))
+        matrix.data, matrix.indices, matrix.indptr = values[: ends[-1]], columns[: ends[-1]], ends
+        matrix.has_sorted_indices = matrix.has_canonical_format = False
+        return probed[0].copy(), matrix
+
+
+@lru_cache(maxsize=8)
+def _empty(rows: int, columns: int) -> Matrix:
+    return sparse.csr_array((rows, columns))
 
 
 def _candidates(columns: Array) -> Iterator[list[Array]]:
