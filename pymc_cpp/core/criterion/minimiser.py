@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion import branch_and_bound, near_and_far
+from pymc_cpp.core.criterion import branch_and_bound
 from pymc_cpp.core.criterion.divergences import DPD, Divergence, GaussianWell
+from pymc_cpp.core.criterion.near_and_far import by_group, by_weight
 from pymc_cpp.core.criterion.objective import Terms
 from pymc_cpp.core.criterion.wells import fill_wells, minimise_convex, slopes_convex
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 FAILED, SEVERAL, UNIQUE = range(3)
 _CACHED_PAIRS = 2**16
-_LEAST_BLOCK, _SPARSE_BLOCK = 16, 64  # a sparse product vectorises over the new rows
+_LEAST_BLOCK, _SPARSE_BLOCK = 16, 256  # a sparse product vectorises over the new rows
 _LARGE_WEIGHT = 2  # times the root mean square of all
 _ROUNDING = 1e-13  # in predictive sd
 
@@ -63,16 +64,16 @@ def _wells(divergence: GaussianWell, influence: Array, variance: float, training
     return wells
 
 
-def _in_blocks(rows: Array, forecast: Forecast, n: int) -> Iterator[tuple[Array, Array]]:
-    """Yield runs of some new rows, each with the weights of the n training rows."""
-    for block in blocks(len(rows), n, _SPARSE_BLOCK if forecast.mostly_far else _LEAST_BLOCK):
-        yield rows[block], forecast.influence(rows[block])
+def _runs(rows: Array, forecast: Forecast, n: int) -> Iterator[Array]:
+    """Split some new rows into the runs whose weights on n training rows are found together."""
+    least = _SPARSE_BLOCK if forecast.sparse_influence else _LEAST_BLOCK
+    return (rows[block] for block in blocks(len(rows), n, least))
 
 
 def _mostly_far(loo: LeaveOneOut, tolerance: float) -> bool:
     """Tell whether few weights are large, for a new row that is like the training rows."""
     typical = np.sqrt(loo.leverage.mean() / len(loo.residual))
-    return tolerance > _ROUNDING and _LARGE_WEIGHT * typical < near_and_far.far_limit(tolerance)
+    return tolerance > _ROUNDING and _LARGE_WEIGHT * typical < by_weight.far_limit(tolerance)
 
 
 def minimise(
@@ -95,19 +96,20 @@ def minimise(
     shift, status = np.zeros(len(variance)), np.full(len(variance), UNIQUE)
     pending = np.arange(len(variance))
     if forecast.coupling is not None:
-        shift, _, certain = near_and_far.solve(
+        shift, _, certain = by_group.solve(
             divergence, forecast.coupling, variance, training, tolerance
         )
         pending = pending[certain == 0]
     screened = pending.size and _mostly_far(loo, tolerance)
-    for block, influence in _in_blocks(pending, forecast, len(loo.residual)):
+    for block in _runs(pending, forecast, len(loo.residual)):
         if screened:
-            shift[block], _, certain = near_and_far.screen(
-                divergence, influence, variance[block], training, tolerance
+            weights = (forecast.sparse_influence or forecast.influence)(block)
+            shift[block], _, certain = by_weight.solve(
+                divergence, weights, variance[block], training, tolerance
             )
-            if certain.all():
+            if not (block := block[certain == 0]).size:
                 continue
-            block, influence = block[certain == 0], influence[certain == 0]
+        influence = forecast.influence(block)
         out = np.empty((2, len(influence)))
         minimise_convex(
             influence, variance[block], training, divergence.code, divergence.alpha, out
@@ -161,11 +163,10 @@ def slopes(
     pending = np.arange(len(variance))
     if forecast.coupling is not None:
         local = np.ascontiguousarray(points - forecast.mean)
-        result = near_and_far.solve(
-            divergence, forecast.coupling, variance, training, tolerance, local
-        )
+        result = by_group.solve(divergence, forecast.coupling, variance, training, tolerance, local)
         pending = pending[result[2] == 0]
-    for block, influence in _in_blocks(pending, forecast, len(loo.residual)):
+    for block in _runs(pending, forecast, len(loo.residual)):
+        influence = forecast.influence(block)
         local = np.ascontiguousarray(points[:, block] - forecast.mean[block])
         out = np.empty_like(local)
         slopes_convex(

@@ -6,6 +6,7 @@ where its exponent is below one half.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _all_convex(wells: Array, low: float, high: float) -> bool:
 def reach_of(wells: Array) -> float:
     """Return the distance from 0 of the furthest centre."""
     # Non-negative floats are ordered like their bits, and an integer maximum vectorises.
-    largest = 0
+    largest: Any = 0
     for i in range(wells.shape[1]):
         largest = max(largest, np.float64(abs(wells[2, i])).view(np.int64))
     return np.int64(largest).view(np.float64)  # type: ignore[return-value]

@@ -19,8 +19,7 @@ from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
-# Of the allowed error: for a dear shift, and for a plug-in that is only shown beside another model.
-_SHIFT_SHARE, _PLUGIN_SHARE = 0.5, 2.5
+_PLUGIN_SHARE = 2.5  # of the allowed error, for a plug-in that is only shown beside another model
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -84,16 +83,12 @@ def _surveyed(
     survey: Survey,
     rows: Rows,
     divergence: Divergence | None,
-    share: float = 1.0,
+    share: float,
 ) -> Drawwise:
     """Fit the mean, the logs of the variances, and the shift, which is smoother than the sum."""
     m, inverse = count_rows(rows), estimator.nodes.inverse
     each_draw, worst = estimator.accuracy.tolerance is not None, np.full(m, solver.UNIQUE)
     guesses = _guesses(estimator, rows, shifted=divergence is not None)
-
-    # Where a shift costs far more than a mean, a row may go on without it.
-    dear_shift = divergence is not None and estimator.some_posterior().mostly_far
-    unfinished = np.zeros(m, dtype=bool)
 
     def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
         moments = [forecast.mean, np.log(forecast.variance), np.log(forecast.noise)]
@@ -123,28 +118,17 @@ def _surveyed(
         else:  # nothing is gained below the variance's own Monte Carlo error
             relative = stage.spread(whole[VARIANCE]) / np.sqrt(len(inverse))
             relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
-        done = (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
-        if dear_shift:
-            unfinished[active] = ~done
-            return done | (error[MINIMISER] <= _SHIFT_SHARE * allowed)
-        return done
+        return (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
 
     table = Table.empty(3 if divergence is None else 4, m, len(inverse))
     values = table.values
-    summed = [] if divergence is None or dear_shift else [MEAN, MINIMISER]
+    summed = [] if divergence is None else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
     for quantity, guess in guesses.items():
         values[quantity] += np.take(guess, inverse, axis=1)
     for logs in values[VARIANCE:MINIMISER]:
         exp(logs, out=logs)
     sd = np.sqrt(table.mean(VARIANCE))
-    if (rest := np.flatnonzero(unfinished & (error[MEAN] > 0))).size:
-        again = _surveyed(estimator, survey, take_rows(rows, rest), None, 1 - _SHIFT_SHARE)
-        assert isinstance(again.field, Table)
-        assert again.error is not None
-        error[MEAN, rest] = again.error * sd[rest]
-        for whole, part in zip(values, again.field.values, strict=False):
-            whole[rest] = part
     if divergence is not None:
         values[MINIMISER] += values[MEAN]
     return Drawwise(table, worst, _of_minimiser(error) / sd)

@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 _CHECKED_SHARE, _SOLVER_SHARE = 0.3, 0.1
 _CACHE_BYTES = 2**29
 _HEAVY_PAIRS, _HEAVY_KERNEL = 500_000, 150  # for one draw, where threads are sure to gain
-_HEAVY_RESCALED_PAIRS = 100_000
+_HEAVY_RESCALED_PAIRS, _HEAVY_BYTES = 100_000, 1.5e6
 _PROBED_ROWS, _SURVEY_PROBES, _CHECKED_POINTS = 32, 128, 6
 _ROUNDING = 1e-10  # in predictive sd
 
@@ -71,6 +71,7 @@ class Estimator:
         self._posteriors: dict[int, Posterior] = {}
         self._loo: dict[int, LeaveOneOut] = {}
         self._probed: dict[int, Array] = {}
+        self.heavy |= self.some_posterior().nbytes > _HEAVY_BYTES
 
     def __reduce__(self) -> tuple[type, tuple[GaussianForm, float | None]]:
         """Pickle the form alone, for Dask's workers."""

@@ -9,7 +9,8 @@ from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import GaussianForm, Training
 from pymc_cpp.core.gaussian.kernel import KernelPosterior
 from pymc_cpp.core.gaussian.posterior import LeaveOneOut, Posterior
-from pymc_cpp.core.gaussian.sparse.blocked import BlockedPosterior, NeedsDenseError
+from pymc_cpp.core.gaussian.sparse.blocked import BlockedPosterior, Factorisation
+from pymc_cpp.core.gaussian.sparse.shared_fit import NeedsDenseError
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.
 MIN_WEIGHT = 1e-60
@@ -40,6 +41,14 @@ def condition(training: Training, response: Array, weights: Array | None = None)
             return BlockedPosterior(training, response, weights)
     kind = DensePosterior if training.kernel is None else KernelPosterior
     return kind(training, response, weights)
+
+
+def log_evidence(training: Training, response: Array, weights: Array) -> float:
+    """Return that of `condition`, which for a sparse design takes about half of the work."""
+    if training.blocks is not None and np.all(training.noise > 0):
+        with suppress(NeedsDenseError):
+            return Factorisation(training, response, np.maximum(weights, MIN_WEIGHT)).log_evidence
+    return condition(training, response, weights).log_evidence
 
 
 def central_loo(form: GaussianForm) -> LeaveOneOut:

@@ -12,7 +12,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.gaussian.form import NewRows, Training
 from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Loadings, Posterior
-from pymc_cpp.core.gaussian.triangular import times_lower, whiten_in_place
+from pymc_cpp.core.gaussian.triangular import factor_in_place, invert_in_place, times_lower
 
 
 class KernelPosterior(Posterior):
@@ -23,11 +23,12 @@ class KernelPosterior(Posterior):
         noise = training.noise / weights
         self._whiten = whiten = np.array(training.kernel, float, order="C")
         whiten.flat[:: len(noise) + 1] += noise
-        if not whiten_in_place(whiten):
+        if not factor_in_place(whiten):
             raise ValueError(
                 "The covariance of the responses is not positive definite at one of the draws. "
                 "Give the Gaussian process some noise, or a larger jitter."
             )
+        invert_in_place(whiten)
         log_determinant = -np.log(np.diag(whiten) ** 2 * noise).sum()
         self._design = whiten @ training.design
         centred = whiten @ (response - training.offset)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp.core.gaussian.form import NewRows, Training
 
 # Above this leverage, the other rows say next to nothing about a row.
@@ -134,8 +134,8 @@ class Forecast:
     loadings : callable
         Returns the `Loadings`, which joint draws need.
     coupling : Coupling, optional
-    mostly_far : bool
-        Whether few training rows have much weight in any one new row.
+    sparse_influence : callable, optional
+        Gives the transpose of `influence` as the product of a CSR matrix and a dense one.
     """
 
     mean: Array
@@ -144,7 +144,7 @@ class Forecast:
     influence: Callable[[Array | slice], Array]
     loadings: Callable[[], Loadings]
     coupling: Coupling | None = None
-    mostly_far: bool = False
+    sparse_influence: Callable[[Array | slice], tuple[Matrix, Array]] | None = None
 
     @property
     def variance(self) -> Array:
@@ -166,8 +166,6 @@ class Posterior:
         Roughly how many numbers a forecast holds for each new row.
     pairs_near_rows : bool
         Whether a new row needs few of the training rows.
-    mostly_far : bool
-        As for its forecasts.
     """
 
     loo: LeaveOneOut
@@ -175,7 +173,6 @@ class Posterior:
     nbytes: int
     values_per_row: int
     pairs_near_rows: bool = False
-    mostly_far: bool = False
 
     def forecast(self, new: NewRows) -> Forecast:
         """Return the plug-in predictive of new rows."""

@@ -52,15 +52,10 @@ def times_lower(matrix: Array, lower: Array, *, transpose: bool = False) -> Arra
     return result
 
 
-def whiten_in_place(covariance: Array) -> bool:
-    """Turn a covariance, of shape (n, n), into the inverse of its Cholesky factor.
-
-    Returns False if it is not positive definite.
-    """
-    failed, n = ctypes.c_int(), len(covariance)
-    _call("lapack", "dpotrf", b"U", n, covariance, ctypes.byref(failed))
-    if not failed.value:
-        _invert(covariance)
+def factor_in_place(covariance: Array) -> bool:
+    """Turn the lower triangle of a covariance into its Cholesky factor; tell if that worked."""
+    failed = ctypes.c_int()
+    _call("lapack", "dpotrf", b"U", len(covariance), covariance, ctypes.byref(failed))
     return not failed.value
 
 
@@ -79,7 +74,7 @@ def _mirror(lower: Array) -> None:
             lower[j, i] = lower[i, j]
 
 
-def _invert(lower: Array) -> None:
+def invert_in_place(lower: Array) -> None:
     """Invert by halves, which is twice as fast as LAPACK's routine; clear the upper triangle."""
     n, half = len(lower), len(lower) // 2
     if n < _SMALL:
@@ -87,8 +82,8 @@ def _invert(lower: Array) -> None:
         lower *= _mask(n)
         return
     first, corner, second = lower[:half, :half], lower[half:, :half], lower[half:, half:]
-    _invert(first)
-    _invert(second)
+    invert_in_place(first)
+    invert_in_place(second)
     _call("blas", "dtrmm", b"L", b"U", b"N", b"N", half, n - half, 1.0, first, corner)
     _call("blas", "dtrmm", b"R", b"U", b"N", b"N", half, n - half, -1.0, second, corner)
     lower[:half, half:] = 0.0

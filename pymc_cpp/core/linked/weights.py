@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.conditioning import log_evidence
 from pymc_cpp.core.gaussian.noise_variance import noise_columns
 from pymc_cpp.core.linked.information import MASSES, moments, nodes
 from pymc_cpp.core.linked.judging import Judge, Verdict
@@ -83,7 +83,7 @@ def _evidence(sites: Sites) -> Evidence:
         total = 0.0
         if form.latent_columns.any():
             training = sites.training(form.latent.training(values))
-            total += condition(training, sites.working, sites.weights).log_evidence
+            total += log_evidence(training, sites.working, sites.weights)
         if form.link_columns.any():
             link = form.link(values[None]).widened(sites.link.excess)
             total += sites.weights @ sites.log_predictive(link)

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, ndtri
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.gaussian.conditioning import log_evidence
 from pymc_cpp.core.gaussian.form import GaussianForm, Hyperparameters
 
 _MAX_PARAMETERS = 12  # the curvature costs their number squared, in conditionings
@@ -29,7 +29,7 @@ def evidence_of(form: GaussianForm, least_noise: float = 0.0) -> Evidence:
     def evidence(values: Array) -> float:
         training, weights = form.training(values), form.row_weights()
         floor = 0.5 * least_noise * np.sum(weights / training.noise)
-        return condition(training, form.response, weights).log_evidence - floor
+        return log_evidence(training, form.response, weights) - floor
 
     return evidence
 

@@ -40,12 +40,12 @@ def lookup(node: Apply) -> Callable[..., list[Array]] | None:
     arrays = [entries[axis] for axis in axes if node.inputs[1 + entries[axis]].type.ndim]
     if len(arrays) != 1 or axes[-1] - axes[0] >= len(axes):
         return None
-    scalars = [_WHOLE if entry == arrays[0] else entry for entry in entries]
+    scalars: list[Any] = [_WHOLE if entry == arrays[0] else entry for entry in entries]
 
     def step(table: Array, *indices: Any) -> list[Array]:
         if any(np.asarray(indices[entries[axis]]).dtype.kind not in "iu" for axis in axes):
             raise IndexError("an index is fractional")
-        part = table[tuple(x if x == _WHOLE else int(indices[x]) for x in scalars)]
-        return [np.take(part, indices[arrays[0]], axes[0])]
+        index: Any = tuple(x if x == _WHOLE else int(indices[x]) for x in scalars)
+        return [np.take(table[index], indices[arrays[0]], axes[0])]
 
     return step

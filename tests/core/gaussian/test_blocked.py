@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pymc_cpp.core.criterion import minimiser, near_and_far
+from pymc_cpp.core.criterion import minimiser
 from pymc_cpp.core.criterion.divergences import Bhattacharyya, DensityPower, Hellinger
-from pymc_cpp.core.gaussian.conditioning import condition
+from pymc_cpp.core.criterion.near_and_far import by_group
+from pymc_cpp.core.gaussian.conditioning import condition, log_evidence
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import NewRows, Prior, Training
 from pymc_cpp.core.gaussian.sparse.blocked import BlockedPosterior
@@ -57,6 +58,7 @@ def test_every_array_equals_the_dense_one(seed, q, second, shared):
     ours, dense = BlockedPosterior(training, y, weights), DensePosterior(training, y, weights)
     assert training.blocks.width == q
     assert ours.log_evidence == pytest.approx(dense.log_evidence)
+    assert log_evidence(training, y, weights) == pytest.approx(dense.log_evidence)
     for name in ("residual", "latent", "variance"):
         np.testing.assert_allclose(getattr(ours.loo, name), getattr(dense.loo, name), 1e-9, 1e-10)
     first, second = ours._forecast(new), dense.forecast(new)
@@ -79,7 +81,7 @@ def test_near_and_far_keeps_its_bound_and_the_global_minimum(design, tolerance, 
     y[::100] += 25
     posterior = condition(training, y)
     forecast = posterior.forecast(new)
-    plain = replace(forecast, coupling=None, mostly_far=False)
+    plain = replace(forecast, coupling=None, sparse_influence=None)
     exact, exact_status = minimiser.minimise(divergence, posterior.loo, plain)
     found, status = minimiser.minimise(divergence, posterior.loo, forecast, tolerance)
     assert np.all(np.abs(found - exact) <= tolerance * np.sqrt(forecast.variance))
@@ -100,7 +102,7 @@ def test_the_short_cut_serves_nearly_all_rows_of_an_ordinary_hierarchy():
     training, y, new = hierarchy(1, 5000, 500, m=200)
     posterior, divergence = condition(training, y), DensityPower(1.0)
     forecast, packed = posterior.forecast(new), minimiser._pack(divergence, posterior.loo, 1.0)
-    found = near_and_far.solve(divergence, forecast.coupling, forecast.variance, packed, 1e-6)
+    found = by_group.solve(divergence, forecast.coupling, forecast.variance, packed, 1e-6)
     assert found[2].mean() > 0.9
 
 

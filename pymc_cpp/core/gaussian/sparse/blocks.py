@@ -6,6 +6,7 @@ other coefficients are shared.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -41,6 +42,12 @@ class Blocks:
     count: int
     width: int
     shared: Array
+
+    @cached_property
+    def padding(self) -> Array:
+        """Ones on the diagonal where a block is short of the width, with shape (G, q, q)."""
+        unused = np.arange(self.width) >= np.bincount(self.block + 1)[1:, None]
+        return unused[:, None] * np.eye(self.width)
 
 
 def _components(touched: Matrix, variables: Sequence[Array]) -> Array | None:

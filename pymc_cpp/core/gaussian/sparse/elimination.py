@@ -1,4 +1,4 @@
-"""The compiled loops of `blocked`: one pass over the rows each.
+"""The compiled loops over a sparse design: one pass over the rows each.
 
 A row's ``group`` is its block, or -1. Its ``local`` part, of shape (q,), is its entries there.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.jit import compiled
+from pymc_cpp.core.gaussian.sparse.products import Parts, row_times
 
 # A pivot below this share of its diagonal entry has lost too many digits.
 LEAST_PIVOT = 1e-9
@@ -120,17 +121,46 @@ def subtract_projection(group: Array, local: Array, projection: Array, shared: A
 
 
 @compiled
-def quadratic_forms(ends: Array, columns: Array, values: Array, matrix: Array, out: Array) -> None:
-    """Write ``row @ matrix @ row`` for each row of a CSR matrix, given a symmetric `matrix`."""
+def left_variances(
+    shared: Parts,
+    local: Array,
+    by_block: tuple[Array, Array],
+    projection: Parts,
+    covariance: Array,
+    out: Array,
+) -> None:
+    """Write ``t @ covariance @ t`` for each row's ``t = shared - local @ projection[group]``.
+
+    `by_block` is from `sort_rows`, and `projection` has q rows for each block.
+    """
+    (ends, columns, values), (rows, starts), q = shared, by_block, local.shape[1]
     for i in range(out.size):
-        total = 0.0
-        for first in range(ends[i], ends[i + 1]):
-            line = matrix[columns[first]]
-            part = 0.5 * values[first] * line[columns[first]]
-            for second in range(ends[i], first):
-                part += values[second] * line[columns[second]]
-            total += values[first] * part
-        out[i] = 2.0 * total
+        out[i] = 0.0
+        for entry in range(ends[i], ends[i + 1]):
+            out[i] += values[entry] * _dot(shared, i, covariance, columns[entry])
+    pulls, inner = np.empty((q, len(covariance))), np.empty((q, q))
+    for g in range(starts.size - 1):
+        if starts[g] == starts[g + 1]:
+            continue
+        for j in range(q):
+            row_times(projection, g * q + j, covariance, pulls, j)
+            for k in range(q):
+                inner[j, k] = _dot(projection, g * q + k, pulls, j)
+        for place in range(starts[g], starts[g + 1]):
+            i = rows[place]
+            for j in range(q):
+                out[i] -= 2.0 * local[i, j] * _dot(shared, i, pulls, j)
+                for k in range(q):
+                    out[i] += local[i, j] * inner[j, k] * local[i, k]
+
+
+@compiled
+def _dot(matrix: Parts, row: int, dense: Array, line: int) -> float:
+    ends, columns, values = matrix
+    total = 0.0
+    for entry in range(ends[row], ends[row + 1]):
+        total += values[entry] * dense[np.uint64(line), np.uint64(columns[entry])]
+    return total
 
 
 @compiled
@@ -143,40 +173,3 @@ def add_neighbours(
             for i in rows[starts[group[j]] : starts[group[j] + 1]]:
                 for k in range(local.shape[1]):
                     out[j, i] += precision[i] * local[j, k] * own[i, k]
-
-
-@compiled
-def shared_weights(
-    ends: Array,
-    columns: Array,
-    values: Array,
-    group: Array,
-    local: Array,
-    pulls: Array,
-    projected: Array,
-    precision: Array,
-    out: Array,
-) -> None:
-    """Write ``precision[i] * (x[i] @ pulls - local[i] @ projected[group[i]])`` to ``out[:, i]``.
-
-    The rows x are those of a CSR matrix. The shapes of `pulls`, `projected` and `out` are
-    (r, m), (G q, m) and (m, n).
-    """
-    # Unsigned indices spare a test for wrapping around, which would stop vectorisation.
-    q, m, tile = local.shape[1], len(out), np.empty((32, len(out)))
-    for first in range(0, group.size, len(tile)):
-        size = min(len(tile), group.size - first)
-        tile[:] = 0.0
-        for i in range(first, first + size):
-            line = i - first
-            for entry in range(ends[i], ends[i + 1]):
-                value, column = values[entry], np.uint64(columns[entry])
-                for j in range(m):
-                    tile[np.uint64(line), j] += value * pulls[column, j]
-            for k in range(q if group[i] >= 0 else 0):
-                value, column = local[i, k], np.uint64(group[i] * q + k)
-                for j in range(m):
-                    tile[np.uint64(line), j] -= value * projected[column, j]
-        for j in range(m):
-            for i in range(size):
-                out[j, np.uint64(first + i)] = tile[i, j] * precision[np.uint64(first + i)]

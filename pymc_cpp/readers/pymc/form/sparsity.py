@@ -81,7 +81,7 @@ class Colouring:
         k, width = probed.shape[1], len(self._singles) + len(self._colours)
         if len(probed) == 1:  # the coefficients do not enter
             probed = np.repeat(probed, 1 + width + len(self._colours), axis=0)
-        probed = np.require(probed, float, "CW")
+        probed = np.require(probed, float, ["C", "W"])
         ends, columns, values = np.zeros(k + 1, int), np.empty(k * width, int), np.empty(k * width)
         finite = np.isfinite(probed.sum())
         if not (finite and _decode(probed, self._singles, self._marks, ends, columns, values)):

@@ -1,0 +1,155 @@
+"""Take a new row's own group for near, and never look at the other rows one by one.
+
+A far row has ``w = u . t``, where ``t`` is the new row's shared loadings. With ``g = 1``, the
+parabola needs ``sum(c w**2)`` and ``sum(c e w**3)``: forms in ``t``, built once for all new rows.
+"""
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
+from pymc_cpp.core.criterion.divergences import GaussianWell
+from pymc_cpp.core.criterion.near_and_far.one_row import room, solve_row
+from pymc_cpp.core.gaussian.least_squares import row_norms
+from pymc_cpp.core.gaussian.posterior import Coupling
+
+_SECOND_TERM = 2.0  # of g at its largest, over eps
+# Near rows outweigh far ones by about this at most, where the shared coefficients are many.
+_NEAR_SHARE, _FEW_SHARED = 100, 12
+
+
+def solve(
+    divergence: GaussianWell,
+    coupling: Coupling,
+    variance: Array,
+    training: Array,
+    tolerance: float,
+    points: Array | None = None,
+) -> Array:
+    """Minimise each new row's objective or, given `points`, differentiate it.
+
+    Parameters
+    ----------
+    divergence, coupling
+    variance : ndarray of shape (m,)
+    training : ndarray of shape (3, n)
+        As for `wells.fill_wells`.
+    tolerance : float
+        The error allowed in a minimiser, in predictive sd.
+    points : ndarray of shape (3, m), optional
+        As for `wells.slopes_convex`.
+
+    Returns
+    -------
+    ndarray of shape (3, m)
+        The minimiser or the slope, the curvature, and 1 where those are certain or else 0.
+    """
+    rows, out = coupling.training, np.zeros((3, len(variance)))
+    if "extremes" not in rows.sums:
+        gain = np.multiply(rows.shared.T, rows.precision, order="C")
+        size = row_norms(gain.T)
+        rows.sums["extremes"] = np.sqrt([(size * x).max() for x in (training[1], training[0] ** 2)])
+    far = rows.sums["extremes"][:, None] * np.sqrt(row_norms(coupling.shared))
+    # Without the near rows' help, the bound is known beforehand. It may spare building the forms.
+    grouped = coupling.local.size > 0
+    slack = 1 if not grouped else _NEAR_SHARE if coupling.shared.shape[1] > _FEW_SHARED else np.inf
+    hopeful = _SECOND_TERM * far[0] ** 2 * far[1] <= slack * tolerance * variance * np.sqrt(
+        variance
+    )
+    if not hopeful.any():
+        return out
+    own = rows.shared if grouped else np.empty((0, 0))
+    key = divergence.code, divergence.alpha, float(training[2, 0])
+    if key not in rows.sums:
+        rows.sums[key] = _forms(np.multiply(rows.shared.T, rows.precision, order="C"), training)
+    _solve(
+        (coupling.group, coupling.local, coupling.shared, variance),
+        (rows.rows, rows.starts, rows.precision, rows.local, own, training),
+        (*_sums(np.ascontiguousarray(coupling.shared.T), rows.sums[key]), far[0], far[1]),
+        (divergence.code, divergence.alpha, tolerance),
+        np.empty((0, 0)) if points is None else points,
+        out,
+    )
+    out[2] *= hopeful
+    return out
+
+
+@compiled
+def _forms(gain: Array, training: Array) -> Array:
+    """Return the coefficients: ``[a, b, c]`` for a <= b <= c, and ``[a, b, r]`` of degree two."""
+    r, n = gain.shape
+    forms, pair = np.empty((r, r, r + 1)), np.empty(n)
+    for a in range(r):
+        for b in range(a, r):
+            total = 0.0
+            for i in range(n):
+                counted = gain[a, i] * gain[np.uint64(b), i] * training[1, i] * training[2, i]
+                total += counted
+                pair[i] = counted * training[0, i]
+            forms[a, b, r] = total * (1 if a == b else 2)
+            for c in range(b, r):
+                total = 0.0
+                for i in range(n):
+                    total += pair[i] * gain[np.uint64(c), i]
+                forms[a, b, c] = total * (1 if a == c else 6 if a < b < c else 3)
+    return forms
+
+
+@compiled
+def _sums(t: Array, forms: Array) -> tuple[Array, Array]:
+    """Evaluate both forms at `t`, of shape (r, m)."""
+    r, m = t.shape
+    square, cube, inner = np.zeros(m), np.zeros(m), np.zeros(m)
+    for a in range(r):
+        for b in range(a, r):
+            for c in range(b, r):
+                coefficient = forms[a, b, c]
+                for j in range(m):
+                    inner[j] += coefficient * t[np.uint64(c), j]
+            coefficient = forms[a, b, r]
+            for j in range(m):
+                pair = t[a, j] * t[np.uint64(b), j]
+                square[j] += pair * coefficient
+                cube[j] += pair * inner[j]
+                inner[j] = 0.0
+    return square, cube
+
+
+@compiled
+def _solve(
+    new: tuple[Array, ...],
+    old: tuple[Array, ...],
+    far: tuple[Array, ...],
+    options: tuple[int, float, float],
+    points: Array,
+    out: Array,
+) -> None:
+    group, local, shared, variances = new
+    rows, starts, precision, own_local, own_shared, training = old
+    squares, cubes, spreads, reaches = far
+    influence, near, wells = room(0)
+    for row in range(group.size):
+        g, variance = group[row], variances[row]
+        first, size = (starts[g], starts[g + 1] - starts[g]) if g >= 0 else (0, 0)
+        if size + 1 != influence.size:
+            influence, near, wells = room(size)
+        square, cube = squares[row], cubes[row]
+        for j in range(size):
+            i = np.uint64(rows[first + j])
+            through_shared = through_block = 0.0
+            for k in range(shared.shape[1]):
+                through_shared += shared[row, k] * own_shared[i, k]
+            for k in range(local.shape[1]):
+                through_block += local[row, k] * own_local[i, k]
+            influence[j] = precision[i] * (through_shared + through_block)
+            for k in range(3):
+                near[k, j] = training[k, i]
+            # The sums ran over the near rows too.
+            weight = precision[i] * through_shared
+            counted = weight * weight * training[1, i] * training[2, i]
+            square -= counted
+            cube -= counted * weight * training[0, i]
+
+        eps = spreads[row] ** 2 / variance
+        sums = square, cube, eps, reaches[row], _SECOND_TERM * eps
+        solve_row(influence, near, wells, variance, sums, options, points, row, out)

@@ -1,0 +1,155 @@
+"""Fit the shared coefficients to what the blocks leave of the rows.
+
+That is ``t = shared - local @ projection[group]`` for each row. Few shared coefficients are held
+densely. Many, such as the levels of a crossed factor, stay sparse, and ``t`` is not formed for the
+training rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve
+
+from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp.core.gaussian.form import Prior
+from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
+from pymc_cpp.core.gaussian.sparse import elimination
+from pymc_cpp.core.gaussian.sparse.products import add_gram, parts, times
+from pymc_cpp.core.gaussian.triangular import factor_in_place, invert_in_place, lower_square
+
+
+class NeedsDenseError(ArithmeticError):
+    """The blocks cannot give an accurate answer."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows by parts: `group` of shape (k,), `local` of shape (k, q), `shared` of shape (k, r)."""
+
+    group: Array
+    local: Array
+    shared: Matrix
+    blocks: int
+
+    def projected(self, precision: Array, columns: Array) -> Array:
+        """Return ``local' diag(precision) columns`` for each block, of shape (G, q, c)."""
+        out = np.zeros((self.blocks, self.local.shape[1], columns.shape[1]))
+        elimination.project(self.group, self.local, precision, columns, out)
+        return out
+
+    def local_matrix(self) -> Matrix:
+        """Lay the local parts out with a column for each slot of each block."""
+        k, q = self.local.shape
+        columns = np.maximum(self.group, 0)[:, None] * q + np.arange(q)
+        layout = self.local.ravel(), columns.ravel(), q * np.arange(k + 1)
+        return sparse.csr_array(layout, shape=(k, self.blocks * q))
+
+    @cached_property
+    def by_block(self) -> tuple[Array, Array]:
+        """As from `elimination.sort_rows`."""
+        return elimination.sort_rows(self.group, self.blocks)
+
+
+@dataclass(frozen=True)
+class SharedPart:
+    """What the shared coefficients add to some rows' means and variances, each of shape (k,).
+
+    Attributes
+    ----------
+    loadings : callable
+        Returns their loadings on standard Normal variables, of shape (k, r).
+    """
+
+    mean: Array
+    variance: Array
+    loadings: Callable[[], Array]
+
+
+class NarrowFit:
+    """Few shared coefficients. It overwrites the shared parts of the rows that it is given."""
+
+    def __init__(self, rows: Split, precision: Array, target: Array) -> None:
+        self._projection = rows.projected(precision, rows.shared)
+        left, scale = self._left(rows), np.sqrt(precision)
+        nothing = Prior(np.empty((0, left.shape[1])), np.empty(0))
+        fit = LeastSquares(left * scale[:, None], target * scale, nothing)
+        self._mean, self._root = fit.coefficients, fit.covariance_root
+        self.log_evidence = fit.log_evidence
+
+    def _left(self, rows: Split) -> Array:
+        elimination.subtract_projection(rows.group, rows.local, self._projection, rows.shared)
+        return rows.shared
+
+    def of_training(self, rows: Split) -> SharedPart:
+        """Describe the rows that were fitted."""
+        loadings = rows.shared @ self._root
+        return SharedPart(rows.shared @ self._mean, row_norms(loadings), lambda: loadings)
+
+    def of_new(self, rows: Split) -> SharedPart:
+        """Describe other rows."""
+        self._left(rows)
+        return self.of_training(rows)
+
+
+class WideFit:
+    """Many shared coefficients, of which each row has few. Only `log_evidence` is found at once."""
+
+    def __init__(self, rows: Split, precision: Array, target: Array) -> None:
+        weighted = sparse.diags_array(precision) @ rows.shared
+        self._projection = rows.local_matrix().T.tocsr() @ weighted
+        self._factor = gram = np.zeros((rows.shared.shape[1],) * 2)
+        add_gram(parts(rows.shared), precision, gram)
+        least = elimination.LEAST_PIVOT * gram.diagonal()
+        add_gram(parts(self._projection), -np.ones(self._projection.shape[0]), gram)
+        if not factor_in_place(gram) or np.any(gram.diagonal() ** 2 < least):
+            raise NeedsDenseError
+        # The blocks have been fitted already, so what they leave of the rows meets the same target.
+        self._mean = cho_solve((gram.T, False), target @ weighted, check_finite=False)
+        misfit = precision @ np.square(target - self._means(rows))
+        self.log_evidence = -np.log(gram.diagonal()).sum() - 0.5 * misfit
+
+    def _means(self, rows: Split) -> Array:
+        means = (rows.shared @ self._mean)[:, None]
+        projected = (self._projection @ self._mean).reshape(rows.blocks, -1, 1)
+        elimination.subtract_projection(rows.group, rows.local, projected, means)
+        return means[:, 0]
+
+    def _left(self, rows: Split) -> Matrix:
+        return rows.shared - rows.local_matrix() @ self._projection
+
+    def of_training(self, rows: Split) -> SharedPart:
+        """Describe the rows that were fitted. This comes before any other rows, and only once."""
+        invert_in_place(self._factor)
+        self._root, self._covariance = self._factor.T, lower_square(self._factor)
+        return self.of_new(rows)
+
+    def of_new(self, rows: Split) -> SharedPart:
+        """Describe other rows."""
+        variance, projection = np.empty(len(rows.group)), parts(self._projection)
+        elimination.left_variances(
+            parts(rows.shared), rows.local, rows.by_block, projection, self._covariance, variance
+        )
+        variance = np.maximum(variance, 0.0)
+        return SharedPart(self._means(rows), variance, lambda: times(self._left(rows), self._root))
+
+    def covariances(self, rows: Split) -> Callable[[Array | slice], Array]:
+        """Return a map from k of the rows to their covariances with any row's entries.
+
+        Its result has shape (r + G q, k): first the shared entries, then the local ones.
+        """
+        left, q, r = self._left(rows), rows.local.shape[1], len(self._mean)
+        opposite = -self._projection
+
+        def of(chosen: Array | slice) -> Array:
+            pulls = times(left[chosen], self._covariance)
+            table = np.empty((r + opposite.shape[0], len(pulls)))
+            table[:r] = pulls.T
+            times(opposite, table[:r], table[r:])
+            slots = r + np.maximum(rows.group[chosen], 0)[:, None] * q + np.arange(q)
+            table[slots, np.arange(len(slots))[:, None]] += rows.local[chosen]
+            return table
+
+        return of
