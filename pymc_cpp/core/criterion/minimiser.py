@@ -1,6 +1,7 @@
 """Minimise the objective for blocks of new rows, at one draw of the hyperparameters."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -102,22 +103,22 @@ def minimise(
         pending = pending[certain == 0]
     screened = pending.size and _mostly_far(loo, tolerance)
     for block in _runs(pending, forecast, len(loo.residual)):
+        weights: Any = ((screened and forecast.sparse_influence) or forecast.influence)(block)
         if screened:
-            weights = (forecast.sparse_influence or forecast.influence)(block)
             shift[block], _, certain = by_weight.solve(
                 divergence, weights, variance[block], training, tolerance
             )
             if not (block := block[certain == 0]).size:
                 continue
-        influence = forecast.influence(block)
-        out = np.empty((2, len(influence)))
-        minimise_convex(
-            influence, variance[block], training, divergence.code, divergence.alpha, out
-        )
+            weights = (
+                forecast.influence(block) if forecast.sparse_influence else weights[certain == 0]
+            )
+        out = np.empty((2, len(block)))
+        minimise_convex(weights, variance[block], training, divergence.code, divergence.alpha, out)
         shift[block] = out[0]
         for within in np.flatnonzero(out[1] == 0):
             row = block[within]
-            wells = _wells(divergence, influence[within], variance[row], training)
+            wells = _wells(divergence, weights[within], variance[row], training)
             shift[row], status[row] = _search(wells)
     return forecast.mean + shift, status
 

@@ -19,15 +19,19 @@ WILD_WIDTH = 8.0
 def _respond(moments: tuple[Array, ...], random: tuple[Array, ...], law: Array, out: Array) -> None:
     (centre, variance, noise), (uniform, normal) = moments, random
     count, width, size = law.shape[1], law[3, 0], out.shape[1]
-    errors = np.empty(size)
+    errors, parts = np.empty(size), np.empty(size, np.uint32)
     for i in range(out.shape[0]):
-        # Each part overwrites the later ones' errors, so that the loops vectorise.
-        for part in range(count - 1, -1, -1):
-            end, mean, sd = law[0, part], law[1, part], law[2, part]
-            for t in range(size):
-                errors[t] = mean + sd * normal[i, t] if uniform[i, t] <= end else errors[t]
+        # In separate loops, all but the look-up vectorise.
         for t in range(size):
-            if uniform[i, t] > law[0, count - 1]:
+            parts[t] = 0
+        for part in range(count):
+            end = np.float32(law[0, part])
+            for t in range(size):
+                parts[t] += uniform[i, t] > end
+        for t in range(size):
+            if parts[t] < count:
+                errors[t] = law[1, parts[t]] + law[2, parts[t]] * normal[i, t]
+            else:
                 errors[t] = width * np.tan(np.pi / 2 * math.erf(normal[i, t] / np.sqrt(2.0)))
         for t in range(size):
             latent = np.sqrt(max(variance[i, t] - noise[i, t], 0.0))

@@ -6,6 +6,7 @@ stands for, so rows share it wherever they are: in any chunk, or in any call wit
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pymc_cpp.core.gaussian.posterior import Loadings
 
 PROCESS_ROWS = 4096
 """The most rows of an exact Gaussian process whose covariance is factorised at once."""
+_LEAST_ROWS, _RUN_VALUES = 64, 2**19
 
 
 def _process_root(kernel: Array, explained: Array) -> Array:
@@ -65,32 +67,35 @@ def fill_latent(
     keys = np.unique(np.concatenate([x.keys.ravel() for x in found]))
     keyed = normals(entropy, Stream.GROUPS, keys, total)
     # One of these serves a process, and a row whose mean is certain.
-    lone = kernel or any(not x.variances().all() for x in found)
+    variances = [x.variances() for x in found]
+    lone = kernel or not np.all(variances)
     own = normals(entropy, Stream.PROCESS, first_row + np.arange(m if lone else 0), total)
 
-    def fill(j: int) -> None:
-        loadings: Loadings = found[j]
-        span, variance = slice(*ends[j : j + 2]), loadings.variances()
+    def fill(j: int, rows: slice) -> None:
+        loadings, span = found[j], slice(*ends[j : j + 2])
+        variance, part = variances[j][rows], out[rows, span]
         if kernel is not None:
             assert loadings.explained is not None
             root = _process_root(kernel(j), loadings.explained)
-            variance += np.square(root).sum(axis=1)
+            variance = variance + np.square(root).sum(axis=1)
         scale = 1 / np.sqrt(np.where(variance > 0, variance, 1.0))[:, None]
-        part = out[:, span]
         common = shared[: loadings.shared.shape[1], span].astype(float)
-        np.matmul(loadings.shared * scale, common, out=part)
+        np.matmul(loadings.shared[rows] * scale, common, out=part)
         if keys.size:
-            _add_keyed(
-                loadings.own * scale,
-                np.searchsorted(keys, loadings.keys),
-                keyed,
-                ends[j],
-                ends[j + 1],
-                out,
-            )
+            lines = np.searchsorted(keys, loadings.keys[rows])
+            _add_keyed(loadings.own[rows] * scale, lines, keyed, span.start, span.stop, out[rows])
         if kernel is not None:
             part += (root * scale) @ own[:, span].astype(float)
         if not variance.all():
-            part[variance == 0] = own[variance == 0, span]
+            part[variance == 0] = own[rows][variance == 0, span]
 
-    list(thread_map(fill, range(len(found))))
+    size = max(_LEAST_ROWS, _RUN_VALUES // total)
+
+    def fill_rows(first: int) -> None:
+        for j in range(len(found)):
+            fill(j, slice(first, first + size))
+
+    if kernel is None:
+        list(thread_map(fill_rows, range(0, m, size), heavy=True))
+    else:  # a process joins all rows
+        list(thread_map(partial(fill, rows=slice(m)), range(len(found))))

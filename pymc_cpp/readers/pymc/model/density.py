@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.readers.interpreter.program import Program, Values, substitute
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
@@ -211,11 +212,16 @@ class JointDensity:
         slots = sorted((j, i) for i, x in enumerate(free[0]) for j in range(np.size(x)))
         slots = slots[:_FEW_COORDINATES]
         program = Program([total]).bind(data)
-        here = np.array([program(point)[0] for point in points])
-        scores = np.zeros((len(draws), len(slots)))
-        for column, (j, i) in enumerate(slots):
-            step = np.zeros(np.shape(free[0][i]))
-            step.flat[j] = size = _STEP * (np.std([np.ravel(x[i])[j] for x in free]) or _STEP)
-            there = [program(point | {inputs[i]: point[inputs[i]] + step})[0] for point in points]
-            scores[:, column] = (there - here) / size
+        steps = [np.zeros(np.shape(free[0][i])) for _, i in slots]
+        for step, (j, i) in zip(steps, slots, strict=True):
+            step.flat[j] = _STEP * (np.std([np.ravel(x[i])[j] for x in free]) or _STEP)
+
+        def differences(point: Values) -> list[float]:
+            here = program(point)[0]
+            return [
+                (program(point | {inputs[i]: point[inputs[i]] + step})[0] - here) / step.flat[j]
+                for step, (j, i) in zip(steps, slots, strict=True)
+            ]
+
+        scores = np.array(list(thread_map(differences, points)))
         return scores, np.array([self.testable[i] for _, i in slots])
