@@ -86,10 +86,12 @@ class _Scale:
         return points
 
 
-def whitened(points: Array) -> Array:
+def whitened(points: Array, *, unskew: bool = True) -> Array:
     """Return uncorrelated coordinates of unit variance, of shape (rank, U), for points (U, D)."""
     # Predictions depend on ratios of scales, which are differences of their logarithms.
-    values = _Scale(points, partial(_least_skewed_power, narrow=_LOG)).values
+    values = _Scale(
+        points, partial(_least_skewed_power, narrow=_LOG) if unskew else lambda _: 1.0
+    ).values
     values = values[values.any(axis=1)]
     if not len(values):
         return values

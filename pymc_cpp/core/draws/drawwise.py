@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.exponential import exp
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.draws.accuracy import STRICT
@@ -20,6 +21,7 @@ from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
 _PLUGIN_SHARE = 2.5  # of the allowed error, for a plug-in that is only shown beside another model
+_FEW_ROWS = 100  # for which starting threads costs more than it saves
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -99,16 +101,17 @@ def _surveyed(
 
     def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         found = estimator.sweep(points, take_rows(rows, active), work)
-        for point, (values, status) in zip(points, found, strict=True):
+        guessed = {q: (left[active] @ right[:, points]).T for q, (left, right) in guesses.items()}
+        for position, (values, status) in enumerate(found):
             worst[active] = np.minimum(worst[active], status)
-            for quantity, guess in guesses.items():
-                values[quantity] -= guess[active, point]
+            for quantity, guess in guessed.items():
+                values[quantity] -= guess[position]
             yield values, status == solver.UNIQUE
 
     def passes(error: Array, seen: Array, stage: Stage, active: Array) -> Array:
         whole = list(seen)
-        for quantity, guess in guesses.items():
-            whole[quantity] = seen[quantity] + np.take(guess, stage.points, axis=1)[active]
+        for quantity, (left, right) in guesses.items():
+            whole[quantity] = seen[quantity] + left[active] @ right[:, stage.points]
         allowed = share * estimator.allowed(
             np.exp(whole[VARIANCE] @ stage.weights / 2),
             stage.spread(sum(whole[MINIMISER:], whole[MEAN])),
@@ -124,26 +127,31 @@ def _surveyed(
     values = table.values
     summed = [] if divergence is None else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
-    for quantity, guess in guesses.items():
-        values[quantity] += np.take(guess, inverse, axis=1)
-    for logs in values[VARIANCE:MINIMISER]:
-        exp(logs, out=logs)
+
+    def complete(quantity: int) -> None:
+        if quantity in guesses:
+            left, right = guesses[quantity]
+            values[quantity] += left @ np.take(right, inverse, axis=1)
+        if quantity in (VARIANCE, NOISE):
+            exp(values[quantity], out=values[quantity])
+
+    list(thread_map(complete, range(len(values)), heavy=m > _FEW_ROWS))
     sd = np.sqrt(table.mean(VARIANCE))
     if divergence is not None:
         values[MINIMISER] += values[MEAN]
     return Drawwise(table, worst, _of_minimiser(error) / sd)
 
 
-def _guesses(estimator: Estimator, rows: Rows, *, shifted: bool) -> dict[int, Array]:
-    """Return what a shrinkage prior tells of the surveyed quantities, each of shape (m, U)."""
+def _guesses(estimator: Estimator, rows: Rows, *, shifted: bool) -> dict[int, tuple[Matrix, Array]]:
+    """Return what a shrinkage prior tells of each quantity, as factors (m, p) and (p, U)."""
     if (known := estimator.shrinkage) is None:
         return {}
     new = estimator.form.new_rows(rows)(known.reference)
-    guesses = {MEAN: new.offset[:, None] + new.design @ known.coefficients}
-    if known.expansion is not None:
-        guesses[VARIANCE] = known.expansion.log_variances(new)
+    guesses = {MEAN: (new.design, known.coefficients)}
+    if (expansion := known.expansion) is not None:
+        guesses[VARIANCE] = expansion.log_variances(new), expansion.steps
         if shifted:
-            guesses[MINIMISER] = known.expansion.shifts(new)
+            guesses[MINIMISER] = expansion.shifts(new), expansion.steps
     return guesses
 
 

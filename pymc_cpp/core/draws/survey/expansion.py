@@ -28,6 +28,10 @@ class Expansion:
         Both whitened.
     factors : ndarray of shape (U, p)
         As in `Shrinkage`.
+
+    Attributes
+    ----------
+    steps : ndarray of shape (p, U)
     """
 
     def __init__(self, design: Array, response: Array, factors: Array) -> None:
@@ -41,13 +45,13 @@ class Expansion:
         self._residual = (response - design @ coefficients) / slack
         self._moves = self._pulls * coefficients / slack[:, None]
         added = information * (1 / factors - 1) - typical
-        self._steps = (added / (1 + added * covariance.diagonal())).T
+        self.steps = (added / (1 + added * covariance.diagonal())).T
 
     def log_variances(self, new: NewRows) -> Array:
-        """Return the guess for m new rows at each point, up to a constant, with shape (m, U)."""
+        """Return the slopes of m new rows in the `steps`, with shape (m, p)."""
         pulls = new.design @ self._covariance
         variance = new.noise + new.variance + (new.design * pulls).sum(axis=1)
-        return -np.square(pulls) / variance[:, None] @ self._steps
+        return -np.square(pulls) / variance[:, None]
 
     def shifts(self, new: NewRows) -> Array:
         """Return the same for the shift."""
@@ -59,4 +63,4 @@ class Expansion:
             shift = -np.einsum("ij,ij,ij->i", weights, weights, pulled)[:, None] / total
             slopes[block] *= ((3 * pulled + 2 * shift) * weights) @ self._pulls / total
             slopes[block] -= (weights * weights * weights) @ self._moves / total
-        return _DAMPING * slopes @ self._steps
+        return _DAMPING * slopes

@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 
-_COLUMNS = 512  # a kernel is built for so many points at once
+_COLUMNS = 1024  # a kernel is built for so many points at once
+_KEPT_VALUES = 2**18  # and kept, if it has no more than these
 _SCALE = 0.15  # about the size of each degree's terms, as a share of the previous degree's
 _ANISOTROPY = 0.35  # at 1, an axis would shrink in proportion to the slope along it
 # Ridges, as shares of the kernel's norm: to smooth what looks like noise, and to interpolate.
@@ -52,7 +53,13 @@ class Regression:
             left, right = centred @ self.solution, list(bases)
         else:  # a kernel's coefficients are large and cancel, so no row's result may use them
             left, right = centred, [self.solution @ basis for basis in bases]
-        return np.concatenate([level, left], -1), np.block([[np.ones(len(points))], right])
+        return np.concatenate([level, left], -1), np.vstack(
+            [np.ones(len(points)), np.hstack(right)]
+        )
+
+
+def _columns(matrix: Array, index: Array | slice) -> Array:
+    return matrix[:, index] if isinstance(index, slice) else np.take(matrix, index, axis=1)
 
 
 def _runs(size: int) -> list[slice]:
@@ -128,9 +135,11 @@ def regressions(
         out[size:] = trend[:, others]
         return out
 
-    found = [regression(lambda others: trend[:, others], axes, residual, trend @ share)]
+    found = [regression(partial(_columns, trend), axes, residual, trend @ share)]
     for kernel in [_polynomial] if smooth else [_polynomial, _multiquadric]:
-        basis = partial(with_kernel, kernel)
+        basis: Basis = partial(with_kernel, kernel)
+        if size * len(share) <= _KEPT_VALUES:
+            basis = partial(_columns, basis(slice(None)))
         mean = np.sum([basis(run) @ share[run] for run in _runs(len(share))], axis=0)
         system = np.zeros((len(mean), len(mean)))
         system[:, :size], system[:size, size:] = basis(points) * root, axes

@@ -46,8 +46,10 @@ class Survey:
         self, nodes: Nodes, probe: Callable[[Array], Array], shrinkage: Shrinkage | None = None
     ) -> None:
         self._nodes, self._probe = nodes, probe
-        many = shrinkage is not None and nodes.points.shape[1] > MANY_HYPERPARAMETERS
-        self.coordinates = whitened(shrinkage.factors if shrinkage and many else nodes.points)
+        if shrinkage is not None and nodes.points.shape[1] > MANY_HYPERPARAMETERS:
+            self.coordinates = whitened(shrinkage.factors, unskew=False)
+        else:
+            self.coordinates = whitened(nodes.points)
         self._summaries = whitened(shrinkage.summaries.T) if shrinkage else np.empty((0, 0))
         # A fit's error grows with about the third power of the distance.
         distances = np.square(self.coordinates).sum(axis=0) / max(len(self.coordinates), 1)

@@ -113,9 +113,11 @@ class Stage:
         rows, whole = np.arange(values.shape[1]), np.zeros(values.shape[1:])
         for quantity, own in enumerate(values):
             centred = own - own[:, :1]
-            gaps = centred @ maps
+            gaps, rounding = centred @ maps[:1], _ROUNDING * bound(centred)
+            if np.any(bound(gaps) > rounding):
+                gaps = np.concatenate([gaps, centred @ maps[1:]])
             errors = bound(gaps)
-            choice[quantity] = np.maximum(errors, _ROUNDING * bound(centred)).argmin(axis=0)
+            choice[quantity] = np.maximum(errors, rounding).argmin(axis=0)
             error[quantity] = errors[choice[quantity], rows]
             if quantity in summed:
                 whole += gaps[choice[quantity], rows]

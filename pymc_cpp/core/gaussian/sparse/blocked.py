@@ -11,7 +11,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import NewRows, Training
 from pymc_cpp.core.gaussian.least_squares import row_norms
@@ -43,7 +43,7 @@ def _split(blocks: Blocks, *matrices: Matrix) -> Split:
         if not elimination.split_rows(*parts(matrix), blocks.block, blocks.slot, *out):
             raise NeedsDenseError
     if not narrow:
-        shared = sparse.vstack(matrices, format="csr")[:, blocks.shared]
+        shared = stack_rows(matrices)[:, blocks.shared]
     return Split(group, local, shared, blocks.count)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
 from pymc_cpp.core.gaussian.form import Prior
 from pymc_cpp.core.gaussian.least_squares import LeastSquares, row_norms
 from pymc_cpp.core.gaussian.sparse import elimination
@@ -44,8 +44,8 @@ class Split:
         """Lay the local parts out with a column for each slot of each block."""
         k, q = self.local.shape
         columns = np.maximum(self.group, 0)[:, None] * q + np.arange(q)
-        layout = self.local.ravel(), columns.ravel(), q * np.arange(k + 1)
-        return sparse.csr_array(layout, shape=(k, self.blocks * q))
+        ends = q * np.arange(k + 1)
+        return trusted_csr(self.local.ravel(), columns.ravel(), ends, self.blocks * q)
 
     @cached_property
     def by_block(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
 from pymc_cpp._util.memory import require_memory
 from pymc_cpp.core.gaussian.form import Prior
 from pymc_cpp.readers.interpreter.program import Values, sources
@@ -120,7 +120,7 @@ def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> P
     if sparse.issparse(matrix):
         inverses = np.broadcast_to(np.linalg.inv(roots), (*shape, k)).reshape(-1, k, k)
         columns = np.repeat(np.arange(len(offset)).reshape(-1, k), k, axis=0).ravel()
-        whiten = sparse.csr_array((inverses.ravel(), columns, k * np.arange(len(offset) + 1)))
+        whiten = trusted_csr(inverses.ravel(), columns, k * np.arange(len(offset) + 1), len(offset))
         return Prior(whiten @ matrix, -(whiten @ offset), log_norm)
     stacked = np.column_stack([matrix, -offset]).reshape(len(factors), k, -1)
     if len(factors) == 1:

@@ -1,5 +1,6 @@
 """Lay a model's hyperparameters out as one vector, with their bounds and their prior."""
 
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -31,7 +32,7 @@ class HyperLayout:
             (graph.placeholder[name], slice(*span), x.shape[1:], x.dtype)
             for (name, x), span in zip(draws.items(), pairwise(ends), strict=True)
         ]
-        self._prior: Program | str
+        self._prior: tuple[list[Any], Values] | str
         try:
             self._prior = _prior(graph, roles)
         except (ValueError, NotImplementedError) as error:  # only robust mode needs it
@@ -50,10 +51,14 @@ class HyperLayout:
             for x, span, shape, kind in self._parts
         }
 
-    def _log_prior(self, vector: Array) -> float:
+    @cached_property
+    def _prior_program(self) -> Program:
         if isinstance(self._prior, str):
             raise TypeError(f"robust=True needs the prior of the hyperparameters: {self._prior}")
-        return float(sum(self._prior(self.values(vector))))
+        return Program(self._prior[0]).bind(self._prior[1])
+
+    def _log_prior(self, vector: Array) -> float:
+        return float(sum(self._prior_program(self.values(vector))))
 
 
 def _bounds(graph: ModelGraph, name: str) -> Array:
@@ -74,8 +79,8 @@ def _bounds(graph: ModelGraph, name: str) -> Array:
     return np.column_stack([np.broadcast_to(end, shape).ravel() for end in ends])
 
 
-def _prior(graph: ModelGraph, roles: Roles) -> Program:
-    """Variables higher up stay at their posterior medians."""
+def _prior(graph: ModelGraph, roles: Roles) -> tuple[list[Any], Values]:
+    """Return its terms and their data. Variables higher up stay at their posterior medians."""
     in_form = {factor.name for factor in roles.factors}
     terms = [log_density(graph, graph.free[n]) for n in roles.hyper if n not in in_form]
     for potential in graph.copy(*graph.model.potentials):
@@ -86,4 +91,4 @@ def _prior(graph: ModelGraph, roles: Roles) -> Program:
         for name in graph.needs(*terms)
         if name not in roles.hyper
     }
-    return Program(terms).bind(graph.data | higher)
+    return terms, graph.data | higher

@@ -7,13 +7,10 @@ proves itself, whatever operations the model is written in.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
-from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
 from pymc_cpp._util.jit import compiled
 from pymc_cpp.core.gaussian.sparse.blocks import FEWEST_BLOCKS, WIDEST_BLOCK
 
@@ -86,16 +83,8 @@ class Colouring:
         finite = np.isfinite(probed.sum())
         if not (finite and _decode(probed, self._singles, self._marks, ends, columns, values)):
             raise NotSparseError
-        # SciPy's checks of the parts would cost more than reading them has.
-        matrix = copy(_empty(k, len(self._marks)))
-        matrix.data, matrix.indices, matrix.indptr = values[: ends[-1]], columns[: ends[-1]], ends
-        matrix.has_sorted_indices = matrix.has_canonical_format = False
+        matrix = trusted_csr(values[: ends[-1]], columns[: ends[-1]], ends, len(self._marks))
         return probed[0].copy(), matrix
-
-
-@lru_cache(maxsize=8)
-def _empty(rows: int, columns: int) -> Matrix:
-    return sparse.csr_array((rows, columns))
 
 
 def _candidates(columns: Array) -> Iterator[list[Array]]:
