@@ -71,7 +71,7 @@ def _newton_step(
     estimator: Estimator, rows: Rows, divergence: Divergence, points: Array, allowed: Array
 ) -> tuple[Array, Array]:
     unit = estimator.some_posterior().loo.variance.min()
-    convex = np.ones(len(allowed), dtype=bool)
+    convex, sweep = np.ones(len(allowed), dtype=bool), estimator.sweeper(rows)
 
     def evaluate(chosen: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         def work(loo: LeaveOneOut, forecast: Forecast) -> Array:
@@ -79,7 +79,7 @@ def _newton_step(
                 divergence, loo, forecast, points[:, active], unit, estimator.solver_tolerance
             )
 
-        for slope, curvature, is_convex in estimator.sweep(chosen, take_rows(rows, active), work):
+        for slope, curvature, is_convex in sweep(chosen, active, work):
             convex[active] &= is_convex > 0
             # In these units, the first over the second is the step in allowed errors.
             yield np.stack([slope / allowed[active], curvature]), np.ones(len(active), bool)

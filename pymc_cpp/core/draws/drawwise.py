@@ -16,7 +16,7 @@ from pymc_cpp.core.draws.interpolation import Field, interpolate
 from pymc_cpp.core.draws.survey.sampling import Survey
 from pymc_cpp.core.draws.survey.stage import Stage
 from pymc_cpp.core.draws.survey.table import Table
-from pymc_cpp.core.gaussian.form import Rows, count_rows, take_rows
+from pymc_cpp.core.gaussian.form import Rows, count_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
@@ -53,7 +53,7 @@ def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | No
             estimator, estimator.survey, rows, divergence, _PLUGIN_SHARE if loose else 1.0
         )
     m = count_rows(rows)
-    worst = np.full(m, solver.UNIQUE)
+    worst, sweep = np.full(m, solver.UNIQUE), estimator.sweeper(rows)
 
     def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
         moments = [forecast.mean, forecast.variance, forecast.noise]
@@ -63,7 +63,7 @@ def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | No
         return np.stack([*moments, minimiser]), status
 
     def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
-        for values, status in estimator.sweep(points, take_rows(rows, active), work):
+        for values, status in sweep(points, active, work):
             worst[active] = np.minimum(worst[active], status)
             yield values, status == solver.UNIQUE
 
@@ -91,6 +91,7 @@ def _surveyed(
     m, inverse = count_rows(rows), estimator.nodes.inverse
     each_draw, worst = estimator.accuracy.tolerance is not None, np.full(m, solver.UNIQUE)
     guesses = _guesses(estimator, rows, shifted=divergence is not None)
+    sweep = estimator.sweeper(rows)
 
     def work(loo: LeaveOneOut, forecast: Forecast) -> tuple[Array, Array]:
         moments = [forecast.mean, np.log(forecast.variance), np.log(forecast.noise)]
@@ -100,9 +101,8 @@ def _surveyed(
         return np.array([*moments, minimiser - forecast.mean]), status
 
     def evaluate(points: Array, active: Array) -> Iterator[tuple[Array, Array]]:
-        found = estimator.sweep(points, take_rows(rows, active), work)
         guessed = {q: (left[active] @ right[:, points]).T for q, (left, right) in guesses.items()}
-        for position, (values, status) in enumerate(found):
+        for position, (values, status) in enumerate(sweep(points, active, work)):
             worst[active] = np.minimum(worst[active], status)
             for quantity, guess in guessed.items():
                 values[quantity] -= guess[position]

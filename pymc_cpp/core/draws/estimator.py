@@ -1,8 +1,7 @@
 """Run the solver over the draws: at a few of them, joined by interpolation or by a survey."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,12 +14,14 @@ from pymc_cpp.core.criterion.divergences import DensityPower
 from pymc_cpp.core.draws.accuracy import MONTE_CARLO_SHARE, STRICT, Accuracy, choose_accuracy
 from pymc_cpp.core.draws.nodes import Nodes
 from pymc_cpp.core.draws.survey.sampling import FIRST_STAGE, Survey
-from pymc_cpp.core.draws.survey.shrinkage import Model, Shrinkage, find_shrinkage
+from pymc_cpp.core.draws.survey.shortcuts import Model, Models
+from pymc_cpp.core.draws.survey.shrinkage import Shrinkage, find_shrinkage
 from pymc_cpp.core.gaussian.conditioning import condition
-from pymc_cpp.core.gaussian.form import GaussianForm, Rows, count_rows
+from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, Rows, count_rows, take_rows
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut, Posterior
 
 Result = TypeVar("Result")
+Work = Callable[[LeaveOneOut, Forecast], Result]
 
 
 # The share of a tolerance that a check may use up, and that a single solve may.
@@ -28,7 +29,7 @@ _CHECKED_SHARE, _SOLVER_SHARE = 0.3, 0.1
 _CACHE_BYTES = 2**29
 _HEAVY_PAIRS, _HEAVY_KERNEL = 500_000, 150  # for one draw, where threads are sure to gain
 _HEAVY_RESCALED_PAIRS, _HEAVY_BYTES = 100_000, 1.5e6
-_PROBED_ROWS, _SURVEY_PROBES, _CHECKED_POINTS = 32, 128, 6
+_PROBED_ROWS, _SURVEY_PROBES = 32, 128
 _ROUNDING = 1e-10  # in predictive sd
 
 
@@ -62,29 +63,24 @@ class Estimator:
         self.nodes = Nodes(form.hyper.draws, self._probe if interpolated else None)
         self.shrinkage: Shrinkage | None = None
         self.survey: Survey | None = None
+        self._probed: dict[int, Array] = {}
         if self.accuracy.surveyed:
             self.shrinkage = find_shrinkage(form, self.nodes.points)
-            self.survey = Survey(self.nodes, self._left_out_means, self.shrinkage)
-        self._training = self._at_points(form.training, _CHECKED_POINTS)
+            self.survey = Survey(self.nodes, self._probed, self.shrinkage)
+        self._training = self._models(form.training)
         each_draw = self.accuracy.tolerance
         self.solver_tolerance = STRICT if each_draw is None else _SOLVER_SHARE * each_draw + 1e-13
         self._posteriors: dict[int, Posterior] = {}
         self._loo: dict[int, LeaveOneOut] = {}
-        self._probed: dict[int, Array] = {}
         self.heavy |= self.some_posterior().nbytes > _HEAVY_BYTES
 
     def __reduce__(self) -> tuple[type, tuple[GaussianForm, float | None]]:
         """Pickle the form alone, for Dask's workers."""
         return Estimator, (self.form, self._requested)
 
-    def _at_points(self, describe: Callable[[Array], Model], checks: int) -> Callable[[int], Model]:
-        """Describe rows by point. A survey's first points, the ends among them, use the graph."""
-        points = self.nodes.points
-        if self.shrinkage is None or self.survey is None:
-            return lambda point: describe(points[point])
-        first = self.survey.order[:FIRST_STAGE]
-        quick = cache(partial(self.shrinkage.shortcut, describe, points, first[:checks]))
-        return lambda point: describe(points[point]) if point in first else quick()(point)
+    def _models(self, describe: Callable[[Array], Model]) -> Models[Model]:
+        first = self.survey.order[:FIRST_STAGE] if self.survey else np.empty(0, dtype=int)
+        return Models(describe, self.nodes.points, first, self.shrinkage)
 
     def allowed(self, sd: Array, spread: Array) -> Array:
         """Return the error that a check allows, given a value's `spread` over the draws."""
@@ -107,13 +103,6 @@ class Estimator:
             return [forecast.mean, forecast.variance, forecast.noise, minimiser]
 
         return np.array(list(thread_map(at, hypers, heavy=self.heavy)))
-
-    def _left_out_means(self, points: Array) -> Array:
-        """Return those of some training rows, up to a constant, with shape (K, rows)."""
-        for point in points:
-            if point not in self._probed:
-                self.posterior(point)
-        return np.array([self._probed[point] for point in points])
 
     def some_posterior(self) -> Posterior:
         """Return a posterior that is needed anyway."""
@@ -142,12 +131,27 @@ class Estimator:
                 self._loo[point] = posterior.loo
         return posterior
 
-    def sweep(
-        self, points: Array, rows: Rows, work: Callable[[LeaveOneOut, Forecast], Result]
-    ) -> Iterator[Result]:
+    def sweep(self, points: Array, rows: Rows, work: Work[Result]) -> Iterator[Result]:
         """Yield ``work(loo, forecast)`` for the given rows at each of some points."""
-        new_rows, m = self._at_points(self.form.new_rows(rows), 1), count_rows(rows)
+        describe = self.form.new_rows(rows)
+        return self._sweep(points, lambda x: describe(self.nodes.points[x]), count_rows(rows), work)
 
+    def sweeper(self, rows: Rows) -> Callable[[Array, Array, Work[Any]], Iterator[Any]]:
+        """Return a `sweep` for stage after stage, which takes an index into these rows."""
+        models = self._models(self.form.new_rows(rows)) if self.survey else None
+
+        def sweep(points: Array, active: Array, work: Work[Result]) -> Iterator[Result]:
+            if models is not None and len(active) == count_rows(rows):
+                return self._sweep(points, models, len(active), work)
+            if models is not None and (shortcut := models.shortcut(active)):
+                return self._sweep(points, shortcut, len(active), work)
+            return self.sweep(points, take_rows(rows, active), work)
+
+        return sweep
+
+    def _sweep(
+        self, points: Array, new_rows: Callable[[int], NewRows], m: int, work: Work[Result]
+    ) -> Iterator[Result]:
         def at(point: int) -> Result:
             new = new_rows(point)
             posterior = self.posterior(point)
@@ -160,7 +164,7 @@ class Estimator:
             return work(posterior.loo.anchor(self.form.anchored), forecast)
 
         pairs = 0 if self.some_posterior().pairs_near_rows else m * len(self.form.response)
-        # In a survey the graph takes most of the time, unless rescaling stands in for it.
+        # Most surveys' solves are short, and threads would only contend for the interpreter.
         most = _HEAVY_RESCALED_PAIRS if self.shrinkage else np.inf if self.survey else _HEAVY_PAIRS
         for result in thread_map(at, points, heavy=self.heavy or pairs > most):
             progress.tick(1 / len(self.nodes.points))

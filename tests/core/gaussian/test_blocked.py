@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_cpp.core.criterion import minimiser
 from pymc_cpp.core.criterion.divergences import Bhattacharyya, DensityPower, Hellinger
-from pymc_cpp.core.criterion.near_and_far import by_group
+from pymc_cpp.core.criterion.near_and_far import by_group, by_weight
 from pymc_cpp.core.gaussian.conditioning import condition, log_evidence
 from pymc_cpp.core.gaussian.dense import DensePosterior
 from pymc_cpp.core.gaussian.form import NewRows, Prior, Training
@@ -96,6 +96,23 @@ def test_near_and_far_keeps_its_bound_and_the_global_minimum(design, tolerance, 
     gap = np.abs(ours[0] - theirs[0]) / theirs[1] / np.sqrt(forecast.variance)
     assert convex.mean() > 0.5
     assert gap[convex].max() <= 1.01 * tolerance
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+@pytest.mark.parametrize("dense", [False, True])
+def test_sorting_by_weight_serves_most_rows_within_its_bound(dense, tolerance, divergence):
+    training, y, new = hierarchy(4, 3000, 60, second=55, m=100)
+    y[::100] += 12
+    weights = np.random.default_rng(0).choice([1e-60, 0.2, 1, 1], len(y))
+    posterior = (DensePosterior if dense else BlockedPosterior)(training, y, weights)
+    forecast, loo = posterior.forecast(new), posterior.loo
+    influence = (forecast.influence if dense else forecast.sparse_influence)(slice(None))
+    packed = minimiser._pack(divergence, loo, 1.0)
+    shift, _, certain = by_weight.solve(divergence, influence, forecast.variance, packed, tolerance)
+    error = np.abs(forecast.mean + shift - minimiser.minimise(divergence, loo, forecast)[0])
+    assert certain.mean() > 0.9
+    assert np.all(error * certain <= tolerance * np.sqrt(forecast.variance))
 
 
 def test_the_short_cut_serves_nearly_all_rows_of_an_ordinary_hierarchy():

@@ -1,5 +1,8 @@
 """Hierarchies and shrinkage priors: read sparsely, and solved as finely as was promised."""
 
+import gc
+from dataclasses import replace
+
 import dask.array as da
 import hierarchies
 import numpy as np
@@ -12,8 +15,13 @@ from pytensor.compile.mode import Mode
 from scipy import sparse
 
 import pymc_cpp
+from pymc_cpp._tables import read_table
+from pymc_cpp._util.arrays import to_dense
 from pymc_cpp.core.draws import accuracy
 from pymc_cpp.core.draws.estimator import Estimator
+from pymc_cpp.core.draws.survey.shortcuts import Models
+from pymc_cpp.core.gaussian.form import take_rows
+from pymc_cpp.core.gaussian.posterior import Posterior
 from pymc_cpp.readers import Fit, read_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
@@ -42,6 +50,48 @@ def test_the_structure_is_found(name):
     shrunk = name in ("horseshoe", "centred_shrinkage")
     assert sparse.issparse(training.design) != shrunk
     assert (estimator.shrinkage is not None) == shrunk
+
+
+@pytest.mark.usefixtures("never_cheap")
+@pytest.mark.parametrize("unit", [1.0, 1e12])
+def test_a_shortcut_is_taken_only_where_it_equals_the_graph(name, unit):
+    """In a large unit, a centred prior's rows are tiny beside the noise, and still count."""
+    model, idata, new = hierarchies.fitted(name)
+    reading = read_fit(Fit(groups(idata)), model, None, None)
+    estimator, rows = Estimator(reading.form), reading.encode(reading.conform(read_table(new, "X")))
+    points, first = estimator.nodes.points, estimator.survey.order[:18]
+    later, some, asked = estimator.survey.order[200], np.array([3, 19]), []
+
+    def training(hyper):
+        asked.append(hyper)
+        own = reading.form.training(hyper)
+        prior = replace(own.prior, root=own.prior.root / unit)
+        return replace(own, offset=own.offset + unit, noise=own.noise * unit**2, prior=prior)
+
+    found = Models(training, points, first, estimator.shrinkage)(later)
+    read = any(np.array_equal(x, points[later]) for x in asked)
+    assert read == (name not in ("slopes", "horseshoe", "centred_shrinkage"))
+    pairs = [(found, training(points[later]))]
+    np.testing.assert_allclose(*(to_dense(x.prior.root) * unit for x in pairs[0]), atol=1e-9)
+    describe = reading.form.new_rows
+    if shortcut := Models(describe(rows), points, first, estimator.shrinkage).shortcut(some):
+        pairs += [(shortcut(later), describe(take_rows(rows, some))(points[later]))]
+    assert (shortcut is None) == (name == "slopes_after_a_knot")
+    for pair in pairs:
+        for part in ("offset", "design", "noise"):
+            np.testing.assert_allclose(*(to_dense(getattr(x, part)) for x in pair), 1e-9, 1e-9)
+
+
+def test_a_call_frees_its_posteriors_without_waiting_for_the_collector():
+    model, idata, new = hierarchies.fitted("slopes")
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(issubclass(type(x), Posterior) for x in gc.get_objects())
+        pymc_cpp.predict(idata, new, model=model)
+        assert sum(issubclass(type(x), Posterior) for x in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_solving_every_draw_matches_brute_force(name, exact):

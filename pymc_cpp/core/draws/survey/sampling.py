@@ -1,7 +1,7 @@
 """Sample ever more of the draws, the remote ones more often, until each row's fit will do."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
 
 import numpy as np
@@ -31,7 +31,7 @@ class Survey:
     Parameters
     ----------
     nodes : Nodes
-    probe : callable
+    probed : mapping
         As for `Stage`.
     shrinkage : Shrinkage, optional
         Gives better coordinates than the hyperparameters themselves.
@@ -43,9 +43,9 @@ class Survey:
     """
 
     def __init__(
-        self, nodes: Nodes, probe: Callable[[Array], Array], shrinkage: Shrinkage | None = None
+        self, nodes: Nodes, probed: Mapping[int, Array], shrinkage: Shrinkage | None = None
     ) -> None:
-        self._nodes, self._probe = nodes, probe
+        self._nodes, self._probed = nodes, probed
         if shrinkage is not None and nodes.points.shape[1] > MANY_HYPERPARAMETERS:
             self.coordinates = whitened(shrinkage.factors, unskew=False)
         else:
@@ -75,7 +75,7 @@ class Survey:
                     chance = np.minimum(self._priority[self.order[size]] * self._size[points], 1)
                     axes = self.coordinates, self._summaries
                     self._stages.append(
-                        Stage(points, chance, self._nodes.share, *axes, self._probe)
+                        Stage(points, chance, self._nodes.share, *axes, self._probed)
                     )
             yield self._stages[position]
             size = round(size * (_MIDDLE_GROWTH if size in _MIDDLE_STAGES else _GROWTH))

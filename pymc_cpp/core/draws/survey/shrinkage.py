@@ -6,11 +6,8 @@ coefficients solve ``(c G c / s + P' r**2 P) b = c g / s + P' r**2 t``, with ``G
 `survey` takes the result as a first guess, and checks it like any other.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,9 +16,7 @@ from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.survey.expansion import Expansion
 from pymc_cpp.core.gaussian.conditioning import condition
-from pymc_cpp.core.gaussian.form import GaussianForm, NewRows, Prior, Scalings, Training
-
-Model = TypeVar("Model", Training, NewRows)
+from pymc_cpp.core.gaussian.form import GaussianForm, Scalings, Training
 
 _FEWEST_HYPERPARAMETERS = 3  # with fewer, a polynomial is as fast
 MANY_HYPERPARAMETERS = 12
@@ -56,45 +51,10 @@ class Shrinkage:
     scalings: Scalings
     expansion: Expansion | None = None
 
-    def rescaled(self, rows: Any, point: int) -> Any:
-        """Turn the dense model of some rows at the reference into that at a point."""
-        by = self.scalings
-        changes = {"design": rows.design * by.columns[point], "noise": rows.noise * by.noise[point]}
-        if isinstance(rows, Training):
-            factors = np.ones(len(rows.prior.target))
-            factors[: by.prior.shape[1]] = by.prior[point]
-            changes["prior"] = Prior(
-                rows.prior.root * factors[:, None], rows.prior.target * factors
-            )
-        return replace(rows, **changes)
-
-    def shortcut(
-        self, describe: Callable[[Array], Model], points: Array, checked: Array
-    ) -> Callable[[int], Model]:
-        """Describe rows at any point by rescaling, if that is right at all `checked` ones."""
-        reference = describe(self.reference)
-        dense = isinstance(reference.design, np.ndarray)
-        if dense and all(_same(self.rescaled(reference, i), describe(points[i])) for i in checked):
-            return partial(self.rescaled, reference)
-        return lambda point: describe(points[point])
-
     @property
     def summaries(self) -> Array:
         """The log of the noise and the number of effective coefficients, of shape (2, U)."""
         return np.stack([np.log(self.scalings.noise), self.factors.sum(axis=1)])
-
-
-def _same(first: Model, second: Model) -> bool:
-    def arrays(rows: Training | NewRows) -> list[Array | float]:
-        if isinstance(rows, Training):
-            return [rows.offset, rows.design, rows.noise, rows.prior.root, rows.prior.target]
-        return [rows.offset, rows.design, rows.noise, rows.variance]
-
-    pairs = zip(arrays(first), arrays(second), strict=True)
-    return all(
-        np.all(np.abs(x - y) <= 1e-9 * np.abs(np.atleast_1d(y)).max(axis=0, initial=0))
-        for x, y in pairs
-    )
 
 
 def _solve_all(form: GaussianForm, training: Training, scalings: Scalings) -> tuple[Array, Array]:

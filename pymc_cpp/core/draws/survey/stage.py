@@ -5,7 +5,7 @@ draw enter with chance ``p``, have weight ``a`` in the mean of the fit over all 
 ``e`` when it is held out. That mean then has variance ``sum((1 - p) (a e)**2)``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion.minimiser import blocks
 from pymc_cpp.core.draws.survey.regression import Regression, regressions, stretched
 from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
@@ -23,15 +22,17 @@ _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
 _MISSED_DRAWS = 12
 _TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
 _ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
-_FILLED_POINTS, _LEAST_BLOCK, _HEAVY_VALUES = 4096, 128, 2**19
+_FILLED_POINTS, _LEAST_BLOCK = 4096, 128
 
 
-def _write(job: tuple[Array, Array, Array, Array]) -> None:
-    left, right, out, rows = job
-    if rows[-1] - rows[0] < len(rows):
-        np.matmul(left, right, out=out[rows[0] : rows[-1] + 1])
-    else:
-        out[rows] = left @ right
+def _write(left: Array, right: Array, out: Array, rows: Array) -> None:
+    """Write a product to some rising `rows`, with no large array in between."""
+    for block in blocks(len(rows), right.shape[1], _LEAST_BLOCK):
+        some = rows[block]
+        if some[-1] - some[0] < len(some):
+            np.matmul(left[block], right, out=out[some[0] : some[-1] + 1])
+        else:
+            out[some] = left[block] @ right
 
 
 class Stage:
@@ -43,9 +44,8 @@ class Stage:
     share : ndarray of shape (U,)
     coordinates, summaries : ndarray of shape (rank, U)
         The summaries are few, so the trend always has them.
-    probe : callable
-        Maps points to what some training rows predict there, of shape (K, rows). It is called only
-        once the points have been solved.
+    probed : mapping
+        For each point that has been solved, what some training rows predict there.
 
     Attributes
     ----------
@@ -60,9 +60,9 @@ class Stage:
         share: Array,
         coordinates: Array,
         summaries: Array,
-        probe: Callable[[Array], Array],
+        probed: Mapping[int, Array],
     ) -> None:
-        self.points, self._chance, self._share, self._probe = points, chance, share, probe
+        self.points, self._chance, self._share, self._probed = points, chance, share, probed
         self.weights = share[points] / chance / np.sum(share[points] / chance)
         self._coordinates, self._trend = coordinates, np.vstack([np.ones(len(share)), *summaries])
         self._linear = len(coordinates) <= MANY_HYPERPARAMETERS and (
@@ -71,10 +71,13 @@ class Stage:
         if self._linear:
             self._trend = np.vstack([self._trend, coordinates])
 
+    def _probes(self) -> Array:
+        return np.array([self._probed[point] for point in self.points])
+
     @cached_property
     def _regressions(self) -> list[Regression]:
         if self._linear:
-            places = stretched(self._coordinates, self.points, self._probe(self.points))
+            places = stretched(self._coordinates, self.points, self._probes())
         else:
             places = self._coordinates / np.sqrt(len(self._coordinates))
         sample = self.points, self.weights, self._share
@@ -130,23 +133,14 @@ class Stage:
     ) -> None:
         """Write the fits to values of shape (q, k, K), at some points, to k `rows` of `out`."""
         for chosen, start in product(np.unique(choice), range(0, len(points), _FILLED_POINTS)):
-            columns, (quantities, own) = (
-                slice(start, start + _FILLED_POINTS),
-                np.nonzero(choice == chosen),
-            )
-            left, right = self._regressions[chosen].factors(
-                values[quantities, own], points[columns]
-            )
-            jobs = []
+            columns, regression = slice(start, start + _FILLED_POINTS), self._regressions[chosen]
+            quantities, own = np.nonzero(choice == chosen)
+            left, right = regression.factors(values[quantities, own], points[columns])
             for quantity, target in enumerate(out):
-                index = np.flatnonzero(quantities == quantity)
-                for block in blocks(len(index), right.shape[1], _LEAST_BLOCK):
-                    jobs.append(
-                        (left[index[block]], right, target[:, columns], rows[own[index[block]]])
-                    )
-            list(thread_map(_write, jobs, heavy=len(own) * len(points) > _HEAVY_VALUES))
+                mine = quantities == quantity
+                _write(left[mine], right, target[:, columns], rows[own[mine]])
 
     def averaging(self) -> Array:
-        """Return weights, of shape (K,), for the mean over all draws of a training row's values."""
-        choice = self.fit(self._probe(self.points).T[None], each_draw=False)[0]
+        """Return the weights, of shape (K,), that best average a training row over all draws."""
+        choice = self.fit(self._probes().T[None], each_draw=False)[0]
         return self._regressions[np.bincount(choice[0]).argmax()].averaging
