@@ -126,7 +126,7 @@ def _surveyed(
     table = Table.empty(3 if divergence is None else 4, m, len(inverse))
     values = table.values
     summed = [] if divergence is None else [MEAN, MINIMISER]
-    error = survey.estimate(evaluate, values, passes, each_draw=each_draw, summed=summed)
+    error = survey.estimate(evaluate, values, passes, summed=summed)
 
     def complete(quantity: int) -> None:
         if quantity in guesses:

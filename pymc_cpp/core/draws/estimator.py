@@ -66,7 +66,9 @@ class Estimator:
         self._probed: dict[int, Array] = {}
         if self.accuracy.surveyed:
             self.shrinkage = find_shrinkage(form, self.nodes.points)
-            self.survey = Survey(self.nodes, self._probed, self.shrinkage)
+            self.survey = Survey(
+                self.nodes, self._probed, self.shrinkage, each_draw=tolerance is not None
+            )
         self._training = self._models(form.training)
         each_draw = self.accuracy.tolerance
         self.solver_tolerance = STRICT if each_draw is None else _SOLVER_SHARE * each_draw + 1e-13

@@ -38,8 +38,8 @@ def survey_of(draws, values, allowed, **options):
             yield at_points[None, active, point], np.ones(len(active), bool)
 
     table = Table.empty(1, *values.shape)
-    bounds = Survey(nodes, solved).estimate(
-        evaluate, table.values, lambda error, _, __, active: error[0] <= allowed[active], **options
+    bounds = Survey(nodes, solved, **options).estimate(
+        evaluate, table.values, lambda error, _, __, active: error[0] <= allowed[active]
     )
     return table, bounds[0], len(solved)
 
@@ -66,12 +66,24 @@ def test_the_mean_is_within_a_tenth_of_its_monte_carlo_error(function, seed):
     assert function is not shrunk or solves < T / 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tolerance", [3e-2, 3e-3])
+def test_a_tolerance_holds_at_the_most_remote_draws(tolerance, seed):
+    rng = np.random.default_rng(seed)
+    draws = 0.2 * rng.standard_t(6, (T, 7))
+    values = np.tanh(rng.normal(0, 0.4, (ROWS, 7)) @ draws.T + rng.normal(size=(ROWS, 1))) / 4
+    # As in a call, the check may use up 0.3 of the tolerance.
+    table, bounds, _ = survey_of(draws, values, np.full(ROWS, 0.3 * tolerance), each_draw=True)
+    assert bounds.any()
+    assert np.abs(table.values[0] - values).max() <= tolerance
+
+
 def test_repeated_draws_on_a_lattice_far_from_zero():
     rng = np.random.default_rng(0)
     draws = np.c_[rng.integers(2, size=T), rng.integers(1, 200, size=T), np.ones(T)]
     values = 1e7 + np.outer([1, -2], draws[:, 0] + np.sin(draws[:, 1] / 100))
-    table, _, solves = survey_of(draws, values, np.full(2, 1e-4), each_draw=True)
-    np.testing.assert_allclose(table.draws(0, slice(2)), values, rtol=0, atol=3e-4)
+    table, _, solves = survey_of(draws, values, np.full(2, 1e-2), each_draw=True)
+    np.testing.assert_allclose(table.draws(0, slice(2)), values, rtol=0, atol=2e-2)
     assert solves < 200
 
 

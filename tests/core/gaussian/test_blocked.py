@@ -49,7 +49,7 @@ def covariance(loadings):
 @given(
     seed=st.integers(0, 999),
     q=st.integers(1, 3),
-    second=st.sampled_from([0, 5, 55]),
+    second=st.sampled_from([0, 5, 20, 55]),
     shared=st.sampled_from([0, 1, 4]),
 )
 def test_every_array_equals_the_dense_one(seed, q, second, shared):

@@ -16,6 +16,7 @@ _COLUMNS = 1024  # a kernel is built for so many points at once
 _KEPT_VALUES = 2**18  # and kept, if it has no more than these
 _SCALE = 0.15  # about the size of each degree's terms, as a share of the previous degree's
 _ANISOTROPY = 0.35  # at 1, an axis would shrink in proportion to the slope along it
+_LEAST_SLOPE = 0.01  # as a share of all; an axis without a slope may still have a curve
 # Ridges, as shares of the kernel's norm: to smooth what looks like noise, and to interpolate.
 _SMOOTHING, _INTERPOLATING = 0.03, 1e-7
 _DEPENDENT = 1e-8
@@ -95,9 +96,10 @@ def stretched(coordinates: Array, points: Array, probed: Array) -> Array:
     variances = np.square(probed).mean(axis=0)
     probed /= np.sqrt(variances + 0.1 * variances.mean() + 1e-300)  # still rows count less
     design = np.c_[np.ones(len(points)), coordinates.T[points]]
-    axes, slopes, _ = np.linalg.svd(np.linalg.lstsq(design, probed)[0][1:], full_matrices=False)
-    slopes += 1e-100
-    return (axes * (slopes / np.linalg.norm(slopes)) ** _ANISOTROPY).T @ coordinates
+    gradients = np.linalg.lstsq(design, probed)[0][1:]
+    squares, axes = np.linalg.eigh(gradients @ gradients.T)
+    slopes = np.sqrt(np.maximum(squares / (squares.sum() + 1e-300), _LEAST_SLOPE**2))
+    return (axes * slopes**_ANISOTROPY).T @ coordinates
 
 
 def regressions(

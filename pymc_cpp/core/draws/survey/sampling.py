@@ -19,6 +19,9 @@ FIRST_STAGE, _GROWTH = 18, 1.5
 _MIDDLE_STAGES, _MIDDLE_GROWTH = range(40, 400), 1.2
 _LAST_STAGE = 2000  # beyond this, the regressions cost more than the solves
 _FEW_COORDINATES = 4
+# A fit's error grows with about this power of the squared distance from the centre. The largest
+# error is at one of the most remote draws, so a check of it must have nearly all of those.
+_TYPICAL_POWER, _WORST_POWER = 1.5, 6
 
 Check = Callable[[Array, Array, Stage, Array], Array]
 """Maps errors (q, rows), values (q, rows, K), their stage and the rows' indices to a mask of the
@@ -35,6 +38,8 @@ class Survey:
         As for `Stage`.
     shrinkage : Shrinkage, optional
         Gives better coordinates than the hyperparameters themselves.
+    each_draw : bool
+        Whether to check the error at each draw, and not that of their mean.
 
     Attributes
     ----------
@@ -43,17 +48,22 @@ class Survey:
     """
 
     def __init__(
-        self, nodes: Nodes, probed: Mapping[int, Array], shrinkage: Shrinkage | None = None
+        self,
+        nodes: Nodes,
+        probed: Mapping[int, Array],
+        shrinkage: Shrinkage | None = None,
+        *,
+        each_draw: bool = False,
     ) -> None:
-        self._nodes, self._probed = nodes, probed
+        self._nodes, self._probed, self._each_draw = nodes, probed, each_draw
         if shrinkage is not None and nodes.points.shape[1] > MANY_HYPERPARAMETERS:
             self.coordinates = whitened(shrinkage.factors, unskew=False)
         else:
             self.coordinates = whitened(nodes.points)
         self._summaries = whitened(shrinkage.summaries.T) if shrinkage else np.empty((0, 0))
-        # A fit's error grows with about the third power of the distance.
         distances = np.square(self.coordinates).sum(axis=0) / max(len(self.coordinates), 1)
-        self._size = nodes.share * (0.5 + distances**1.5)
+        power = _WORST_POWER if each_draw else _TYPICAL_POWER
+        self._size = nodes.share * (0.5 + distances**power)
         self._priority = np.random.default_rng(0).random(len(nodes.points)) / self._size
         # The ends of a few hyperparameters are where a kink or a second minimum first shows.
         few = nodes.points.T if len(self.coordinates) <= _FEW_COORDINATES else self._summaries
@@ -86,7 +96,6 @@ class Survey:
         out: list[Array],
         passes: Check,
         *,
-        each_draw: bool = False,
         summed: Sequence[int] = (),
     ) -> Array:
         """Fill the q arrays `out`, of shape (m, T), and return the errors found, of shape (q, m).
@@ -101,7 +110,7 @@ class Survey:
             fresh, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
             seen = np.concatenate([seen, np.stack(fresh, axis=-1)], axis=-1)
             smooth &= np.all(masks, axis=0)
-            choice, error = stage.fit(seen, each_draw=each_draw, summed=summed)
+            choice, error = stage.fit(seen, each_draw=self._each_draw, summed=summed)
             passed = passes(error, seen, stage, active) & smooth
             stage.fill(seen[:, passed], choice[:, passed], inverse, active[passed], out)
             errors[:, active[passed]] = error[:, passed]

@@ -20,6 +20,7 @@ from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
 _CONFIDENCE = 0.9995  # so that few of a thousand rows pass by luck
 # A small sample tends to miss the rare large errors, as if it had this many draws too few.
 _MISSED_DRAWS = 12
+_UNSEEN_WORST = 1.5  # the largest error at the draws outside a sample, over that within it
 _TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
 _ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
 _FILLED_POINTS, _LEAST_BLOCK = 4096, 128
@@ -98,14 +99,13 @@ class Stage:
         -------
         choice : ndarray of shape (q, m)
         error : ndarray of shape (q, m)
-            A bound on the error of the mean or, if `each_draw`, the largest held-out error.
+            A bound on the error of the mean or, if `each_draw`, on that of any draw.
         """
         size = len(self.points)
         factor = stdtrit(size - len(self._trend), _CONFIDENCE) * (1 + _MISSED_DRAWS / size)
         factor *= np.sqrt(1 - self._chance)
-        maps = np.array(
-            [x.held_out * (1 if each_draw else factor * x.averaging) for x in self._regressions]
-        )
+        scales = [_UNSEEN_WORST if each_draw else factor * x.averaging for x in self._regressions]
+        maps = np.array([x.held_out * k for x, k in zip(self._regressions, scales, strict=True)])
 
         def bound(gaps: Array) -> Array:
             if each_draw:
