@@ -204,12 +204,12 @@ def first_fit(form: LinkedForm) -> Sites:
     return refit(Sites(form, hyper, link, form.latent.training(hyper), ones, *parts))
 
 
-def moved(sites: Sites, hyper: Array, steps: int = _MOST_STEPS) -> Sites:
+def moved(sites: Sites, hyper: Array) -> Sites:
     """Fit again at other hyperparameters."""
     if np.array_equal(hyper, sites.hyper):
         return sites
     form = sites.form
     link = form.link(hyper[None]).widened(sites.link.excess)
     if np.array_equal(hyper[form.latent_columns], sites.hyper[form.latent_columns]):
-        return refit(sites, steps, hyper=hyper, link=link)
-    return refit(sites, steps, hyper=hyper, link=link, prior=form.latent.training(hyper))
+        return refit(sites, hyper=hyper, link=link)
+    return refit(sites, hyper=hyper, link=link, prior=form.latent.training(hyper))

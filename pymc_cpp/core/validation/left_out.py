@@ -1,5 +1,6 @@
 """Predict each training row from the others, by the plug-in and by CPP, with no new sampling."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ _DRAW_BYTES, _FEWEST_DRAWS, _MOST_DRAWS = 2e8, 16, 256
 _LEAST_EFFECTIVE, _MOST_REFITS = 0.25, 6
 # A shift costs a pass over all rows. Beyond this many pairs, only the largest shifts are found.
 _SHIFT_PAIRS, _FEWEST_SHIFTS = 1e7, 500
+_FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,13 @@ class Scores:
     error: Array
     log_density: Array
     cdf: Array
+
+
+def folds(n: int) -> Iterator[Array]:
+    """Yield a mask of shape (n,) for each fold of the rows."""
+    count = _FOLDS if n <= _MANY_ROWS else _FOLDS_OF_MANY
+    labels = np.random.default_rng(0).permutation(n) % count
+    return (labels == fold for fold in np.unique(labels))
 
 
 def optimism(central: Array, at_draws: Array) -> Array:

@@ -1,6 +1,6 @@
 """Predict each training row of a linked form from the others, with no new sampling."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,24 +15,16 @@ from pymc_cpp.core.linked.sites import Sites, moved, refit
 from pymc_cpp.core.linked.solver import Solver
 from pymc_cpp.core.linked.weights import reweight
 from pymc_cpp.core.validation.alpha import ALPHAS, AlphaCurve
-from pymc_cpp.core.validation.left_out import Scores, optimism
+from pymc_cpp.core.validation.left_out import Scores, folds, optimism
 
-_FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
 _DRAWS = 32
 _RIVAL_NATS = 8.0  # a fit that is further behind cannot win in a fold
-
-
-def _folds(n: int) -> Iterator[Array]:
-    folds = np.random.default_rng(0).permutation(n) % (
-        _FOLDS if n <= _MANY_ROWS else _FOLDS_OF_MANY
-    )
-    return (folds == fold for fold in np.unique(folds))
 
 
 def _shifts(sites: Sites, divergences: list[GaussianWell], *, robust: bool) -> Array:
     """Return each row's shift, of shape (divergences, n), were its fold new."""
     result = np.empty((len(divergences), len(sites.weights)))
-    for held in _folds(len(sites.weights)):
+    for held in folds(len(sites.weights)):
         others, rows = refit(sites, weights=sites.weights * ~held), np.flatnonzero(held)
         new, link = sites.prior.as_new(rows), sites.link.rows(rows)
         for line, divergence in zip(result, divergences, strict=True):
@@ -97,7 +89,7 @@ def robust_scores(plain: Sites, divergence: GaussianWell) -> Scores:
         for x in found.fits
         if x.eligible.any() and (x is best or x.score > best.score - _RIVAL_NATS)
     ]
-    for held in _folds(n):
+    for held in folds(n):
         counted = 1.0 * ~held
         fits = [judge.all_clean(counted), *(judge.fit(x, counted) for x in rivals)]
         verdict = max(fits, key=lambda x: x.score)

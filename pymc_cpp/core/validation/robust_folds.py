@@ -18,9 +18,8 @@ from pymc_cpp.core.robust.conformity import Conformity
 from pymc_cpp.core.robust.judging import ranked
 from pymc_cpp.core.robust.noise_law import Judgement
 from pymc_cpp.core.robust.weights import new_noise, reweight
-from pymc_cpp.core.validation.left_out import Scores, optimism, plain_scores, shifts
+from pymc_cpp.core.validation.left_out import Scores, folds, optimism, plain_scores, shifts
 
-_FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
 _DRAWS = 32
 _RIVAL_NATS = 15.0  # a fit that is further behind cannot win in a fold
 
@@ -70,13 +69,10 @@ def robust_scores(form: GaussianForm, divergence: Divergence) -> Scores:
     n = len(form.response)
     if found.fits:
         shift, table = shifts(weighted, divergence), np.empty((3, n))
-        folds = np.random.default_rng(0).permutation(n) % (
-            _FOLDS if n <= _MANY_ROWS else _FOLDS_OF_MANY
-        )
-        for fold in np.unique(folds):
-            if (scored := _score_fold(found, folds == fold, shift)) is None:
+        for held in folds(n):
+            if (scored := _score_fold(found, held, shift)) is None:
                 break
-            table[:, folds == fold] = scored
+            table[:, held] = scored
         else:
             return Scores(table[0], table[1] - _optimism(weighted), table[2])
     # With too few rows to fit a law to, robust mode has only its prior tail.

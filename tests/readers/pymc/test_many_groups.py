@@ -140,7 +140,9 @@ def test_a_survey_gives_a_row_the_same_alone_and_lazily(name):
 def test_a_survey_of_the_averaged_objective():
     model, idata, new = hierarchies.fitted("slopes")
     found, truth = (table(idata, new, model=model, approach="II", tolerance=t) for t in (None, 0))
-    np.testing.assert_allclose(found.prediction, truth.prediction, atol=5e-4)
+    draws = flat(pymc_cpp.predict(idata, new, model=model), "cpp", "y")
+    monte_carlo = draws.std(axis=0) / np.sqrt(len(draws))
+    assert np.all(np.abs(found.prediction - truth.prediction) <= 0.1 * monte_carlo)
 
 
 @pytest.mark.parametrize("name", ["slopes", "crossed"])
