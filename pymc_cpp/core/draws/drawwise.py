@@ -45,13 +45,15 @@ class Drawwise:
     error: Array | None = None
 
 
-def solve_drawwise(estimator: Estimator, rows: Rows, divergence: Divergence | None) -> Drawwise:
-    """Find each draw's plug-in predictive and, given a divergence, its minimiser."""
+def solve_drawwise(
+    estimator: Estimator, rows: Rows, divergence: Divergence | None, room: Array | None = None
+) -> Drawwise:
+    """Find each draw's plug-in predictive and, given a divergence, its minimiser.
+
+    A survey keeps the minimisers in `room`, of shape (m, T), if that is given.
+    """
     if estimator.survey is not None:
-        loose = divergence is None and estimator.accuracy.tolerance is None
-        return _surveyed(
-            estimator, estimator.survey, rows, divergence, _PLUGIN_SHARE if loose else 1.0
-        )
+        return _surveyed(estimator, estimator.survey, rows, divergence, room)
     m = count_rows(rows)
     worst, sweep = np.full(m, solver.UNIQUE), estimator.sweeper(rows)
 
@@ -85,11 +87,12 @@ def _surveyed(
     survey: Survey,
     rows: Rows,
     divergence: Divergence | None,
-    share: float,
+    room: Array | None,
 ) -> Drawwise:
     """Fit the mean, the logs of the variances, and the shift, which is smoother than the sum."""
     m, inverse = count_rows(rows), estimator.nodes.inverse
     each_draw, worst = estimator.accuracy.tolerance is not None, np.full(m, solver.UNIQUE)
+    share = _PLUGIN_SHARE if divergence is None and not each_draw else 1.0
     guesses = _guesses(estimator, rows, shifted=divergence is not None)
     sweep = estimator.sweeper(rows)
 
@@ -123,8 +126,10 @@ def _surveyed(
             relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
         return (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
 
-    table = Table.empty(3 if divergence is None else 4, m, len(inverse))
+    table = Table.empty(3, m, len(inverse))
     values = table.values
+    if divergence is not None:
+        values.append(np.empty_like(values[MEAN]) if room is None else room)
     summed = [] if divergence is None else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, summed=summed)
 

@@ -87,23 +87,25 @@ class OutputPlan:
     def _fill(
         self, rows: Rows, responses: Array | None, first_row: int, out: dict[str, Array]
     ) -> None:
-        each = solve_drawwise(self.estimator, rows, self.divergence)
+        each = solve_drawwise(self.estimator, rows, self.divergence, out.get("cpp"))
         field, total = each.field, len(self.estimator.nodes.inverse)
         same = self.ordinary is self.estimator
         ordinary = field if same else solve_drawwise(self.ordinary, rows, None).field
         family, own_family = self.estimator.form.family, self.ordinary.form.family
-        variance = family.variance(field.mean(VARIANCE), field.mean(NOISE))
+        means = field.mean(VARIANCE), field.mean(NOISE)
+        within, noise = means if same else (ordinary.mean(VARIANCE), ordinary.mean(NOISE))
+        variance = family.variance(*means)
         if self.wanted.averaged:
             found = minimise_averaged(self.estimator, rows, self.divergence, each)
             out["prediction"][:], out["converged"][:] = found
         else:
             out["prediction"][:] = field.mean(MINIMISER)
             out["converged"][:] = each.status != solver.FAILED
-            variance += field.variance(MINIMISER)
+            variance = variance + field.variance(MINIMISER)
         out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
-        spread = ordinary.mean(VARIANCE) + ordinary.variance(MEAN)
-        out["plugin_sd"][:] = np.sqrt(own_family.variance(spread, ordinary.mean(NOISE)))
-        latent = np.maximum(spread - ordinary.mean(NOISE), _LEAST_LATENT * spread)
+        spread = within + ordinary.variance(MEAN)
+        out["plugin_sd"][:] = np.sqrt(own_family.variance(spread, noise))
+        latent = np.maximum(spread - noise, _LEAST_LATENT * spread)
         out[DEPARTURE][:] = np.abs(out["prediction"] - out["plugin"]) / np.sqrt(latent)
         if each.error is not None:
             out[ERROR][:] = each.error

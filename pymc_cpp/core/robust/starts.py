@@ -54,8 +54,8 @@ def _trimmed_squares(
         subsets = _smallest(squares, max((n + p + 1) // 2, int(share * n)))
         order = np.argsort((squares * subsets).sum(axis=1), kind="stable")[:survivors]
         subsets, fits = subsets[order], fits[order]
-    first = np.sort(np.unique(subsets, axis=0, return_index=True)[1])
-    return fits[first[:keep]]
+    keys = [subset.tobytes() for subset in subsets]
+    return fits[[keys.index(key) for key in dict.fromkeys(keys)][:keep]]
 
 
 def _remoteness(columns: Array) -> Array:
