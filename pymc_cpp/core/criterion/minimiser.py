@@ -17,6 +17,8 @@ FAILED, SEVERAL, UNIQUE = range(3)
 _CACHED_PAIRS = 2**16
 _LEAST_BLOCK, _SPARSE_BLOCK = 16, 256  # a sparse product vectorises over the new rows
 _LARGE_WEIGHT = 2  # times the root mean square of all
+# Finer tolerances come from interpolation, whose few dense solves would not repay the compiling.
+_LEAST_SCREENED = 5e-7
 _ROUNDING = 1e-13  # in predictive sd
 
 
@@ -74,7 +76,7 @@ def _runs(rows: Array, forecast: Forecast, n: int) -> Iterator[Array]:
 def _mostly_far(loo: LeaveOneOut, tolerance: float) -> bool:
     """Tell whether few weights are large, for a new row that is like the training rows."""
     typical = np.sqrt(loo.leverage.mean() / len(loo.residual))
-    return tolerance > _ROUNDING and _LARGE_WEIGHT * typical < by_weight.far_limit(tolerance)
+    return _LARGE_WEIGHT * typical < by_weight.far_limit(tolerance)
 
 
 def minimise(
@@ -101,7 +103,8 @@ def minimise(
             divergence, forecast.coupling, variance, training, tolerance
         )
         pending = pending[certain == 0]
-    screened = pending.size and _mostly_far(loo, tolerance)
+    least = _ROUNDING if forecast.sparse_influence else _LEAST_SCREENED
+    screened = pending.size and tolerance > least and _mostly_far(loo, tolerance)
     for block in _runs(pending, forecast, len(loo.residual)):
         weights: Any = ((screened and forecast.sparse_influence) or forecast.influence)(block)
         if screened:
