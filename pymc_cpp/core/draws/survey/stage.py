@@ -7,12 +7,12 @@ draw enter with chance ``p``, have weight ``a`` in the mean of the fit over all 
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 from scipy.special import stdtrit
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion.minimiser import blocks
 from pymc_cpp.core.draws.survey.regression import Regression, regressions, stretched
 from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
@@ -23,7 +23,7 @@ _MISSED_DRAWS = 12
 _UNSEEN_WORST = 1.5  # the largest error at the draws outside a sample, over that within it
 _TREND_SHARE = 0.5  # of the sample, that a trend in all coordinates may use up
 _ROUNDING = 1e-10  # of the values' variation; below it, the cheapest fit is as good as any
-_FILLED_POINTS, _LEAST_BLOCK = 4096, 128
+_FILLED_POINTS, _LEAST_BLOCK, _HEAVY_VALUES = 4096, 128, 2**19
 
 
 def _write(left: Array, right: Array, out: Array, rows: Array) -> None:
@@ -132,13 +132,18 @@ class Stage:
         self, values: Array, choice: Array, points: Array, rows: Array, out: list[Array]
     ) -> None:
         """Write the fits to values of shape (q, k, K), at some points, to k `rows` of `out`."""
-        for chosen, start in product(np.unique(choice), range(0, len(points), _FILLED_POINTS)):
-            columns, regression = slice(start, start + _FILLED_POINTS), self._regressions[chosen]
-            quantities, own = np.nonzero(choice == chosen)
-            left, right = regression.factors(values[quantities, own], points[columns])
-            for quantity, target in enumerate(out):
-                mine = quantities == quantity
-                _write(left[mine], right, target[:, columns], rows[own[mine]])
+        for start in range(0, len(points), _FILLED_POINTS):
+            columns, jobs = slice(start, start + _FILLED_POINTS), []
+            for chosen in np.unique(choice):
+                quantities, own = np.nonzero(choice == chosen)
+                left, right = self._regressions[chosen].factors(
+                    values[quantities, own], points[columns]
+                )
+                for quantity in np.unique(quantities):
+                    mine = quantities == quantity
+                    jobs.append((left[mine], right, out[quantity][:, columns], rows[own[mine]]))
+            heavy = len(rows) * len(points) > _HEAVY_VALUES
+            list(thread_map(lambda job: _write(*job), jobs, heavy=heavy))
 
     def averaging(self) -> Array:
         """Return the weights, of shape (K,), that best average a training row over all draws."""
