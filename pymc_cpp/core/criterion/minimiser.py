@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp.core.criterion import branch_and_bound
 from pymc_cpp.core.criterion.divergences import DPD, Divergence, GaussianWell
 from pymc_cpp.core.criterion.near_and_far import by_group, by_weight
@@ -14,24 +15,17 @@ from pymc_cpp.core.criterion.wells import fill_wells, minimise_convex, slopes_co
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 FAILED, SEVERAL, UNIQUE = range(3)
-_CACHED_PAIRS = 2**16
-_LEAST_BLOCK, _SPARSE_BLOCK = 16, 256  # a sparse product vectorises over the new rows
+_SPARSE_BLOCK = 256  # a sparse product vectorises over the new rows
 _LARGE_WEIGHT = 2  # times the root mean square of all
 # Finer tolerances come from interpolation, whose few dense solves would not repay the compiling.
 _LEAST_SCREENED = 5e-7
 _ROUNDING = 1e-13  # in predictive sd
 
 
-def blocks(m: int, n: int, least: int = _LEAST_BLOCK) -> Iterator[slice]:
-    """Split m new rows into blocks whose weights on n training rows stay in the CPU's cache."""
-    size = max(least, _CACHED_PAIRS // n)
-    return (slice(start, min(start + size, m)) for start in range(0, m, size))
-
-
 def each_row(loo: LeaveOneOut, forecast: Forecast) -> Iterator[Terms]:
     """Yield the terms of each new row's objective."""
     variance = forecast.variance
-    for block in blocks(len(variance), len(loo.residual)):
+    for block in cached_runs(len(variance), len(loo.residual)):
         for row, influence in enumerate(forecast.influence(block), block.start):
             yield Terms.of_row(loo, influence, forecast.mean[row], variance[row])
 
@@ -69,8 +63,9 @@ def _wells(divergence: GaussianWell, influence: Array, variance: float, training
 
 def _runs(rows: Array, forecast: Forecast, n: int) -> Iterator[Array]:
     """Split some new rows into the runs whose weights on n training rows are found together."""
-    least = _SPARSE_BLOCK if forecast.sparse_influence else _LEAST_BLOCK
-    return (rows[block] for block in blocks(len(rows), n, least))
+    if forecast.sparse_influence:
+        return (rows[block] for block in cached_runs(len(rows), n, _SPARSE_BLOCK))
+    return (rows[block] for block in cached_runs(len(rows), n))
 
 
 def _mostly_far(loo: LeaveOneOut, tolerance: float) -> bool:

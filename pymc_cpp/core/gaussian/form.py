@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
+from pymc_cpp._util.slices import runs
 from pymc_cpp.core.families import Family, Normal
 from pymc_cpp.core.gaussian.sparse.blocks import Blocks
 
@@ -34,7 +35,7 @@ def take_rows(rows: Rows, index: Array | slice) -> Rows:
 
 def pieces(rows: Rows, size: int) -> list[Rows]:
     """Split the encoded rows into runs of at most `size`."""
-    return [take_rows(rows, slice(i, i + size)) for i in range(0, count_rows(rows), size)]
+    return [take_rows(rows, run) for run in runs(count_rows(rows), size)]
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp.core.criterion.divergences import DPD, GaussianWell
-from pymc_cpp.core.criterion.minimiser import blocks
 from pymc_cpp.core.gaussian.conditioning import MIN_WEIGHT
 from pymc_cpp.core.gaussian.form import NewRows
 from pymc_cpp.core.gaussian.posterior import Forecast
@@ -133,7 +133,7 @@ def parabolas(sites: Sites, table: Array, new: NewRows, link: Link) -> Parabolas
         )
     shape = Information.at(link, forecast.mean, v, form.unit)
     total, sums = v + 1 / shape.fisher, np.empty((6, len(v)))
-    for block in blocks(len(v), table.shape[1]):
+    for block in cached_runs(len(v), table.shape[1]):
         part = np.empty((6, block.stop - block.start))
         _sums(np.ascontiguousarray(forecast.influence(block)), total[block], table, part)
         sums[:, block] = part

@@ -183,7 +183,7 @@ def refit(sites: Sites, steps: int = _MOST_STEPS, **changes: Any) -> Sites:
         sites = replace(sites, **(changes | parts))
         target, spread = sites.marginal
         if np.all(np.abs(target - mean) * (sites.weights > 0.01) <= _SETTLED * np.sqrt(spread)):
-            object.__setattr__(sites, "settled", True)
+            object.__setattr__(sites, "settled", True)  # a copy would lose the cached posterior
             break
         # Under another prior, the first step has nothing to be measured against.
         length = (

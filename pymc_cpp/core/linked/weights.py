@@ -14,7 +14,7 @@ from pymc_cpp.core.robust.conformity import MAJORITY, Screening, useful_gain
 from pymc_cpp.core.robust.moved_draws import DrawMover, Evidence
 
 _ROUNDS = 3
-_STILL, _FAR = 0.3, 3.0  # a move of the hyperparameters, in posterior sd
+_STILL = 0.3  # a move of the hyperparameters, in posterior sd
 _ODD = 4.0  # a residual, in sd, that makes a plain call look closer
 _REMOTE_SHARE = 0.015
 
@@ -107,10 +107,12 @@ def reweight(plain: Sites) -> Weighting:
         if step < _STILL:
             break
         best = judge.fit(best, ones)
-    far = mover.columns[mover.movement()[mover.columns] > _FAR]
-    far = far[~form.link_columns[far]]
-    far = np.setdiff1d(far, noise_columns(form.latent, far))
-    names = sorted({*mover.unresolved, *(hyper.names[column] for column in far)})
+
+    def of_noise(far: Array) -> Array:
+        linked = form.link_columns[far]
+        return np.r_[far[linked], noise_columns(form.latent, far[~linked])]
+
+    names = mover.distorted(of_noise)
     draws = mover.draws(_evidence(best.sites))
     return Weighting(judge, [best, *others], draws, names * bool(np.any(best.clean < 0.5)))
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion.minimiser import blocks
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp.core.draws.estimator import Estimator
 from pymc_cpp.core.gaussian.form import Rows, count_rows
 from pymc_cpp.core.linked.sites import Sites
@@ -37,7 +37,7 @@ def jackknife_plus(estimator: Estimator, rows: Rows, level: float) -> tuple[Arra
     parts = list(zip(counts / counts.sum(), fits, strict=True))
     recentred = 0.0 if estimator.form.recentred is None else estimator.form.recentred
     margin = np.abs(sum(share * residual for share, (residual, _) in parts) + recentred)
-    for block in blocks(m, n):
+    for block in cached_runs(m, n):
         left_out = sum(
             share * (forecast.mean[block, None] - forecast.influence(block) * residual)
             for share, (residual, forecast) in parts
@@ -61,7 +61,7 @@ def linked_jackknife_plus(sites: Sites, rows: Rows, level: float) -> tuple[Array
     link, rank = form.new_link(rows)(sites.hyper[None]), jackknife_rank(n, level)
     lower, upper = np.full(m, -np.inf), np.full(m, np.inf)
     margin = np.abs(form.response - sites.link(sites.cavity[0][:, None]).mean()[:, 0])
-    for block in blocks(m * (rank <= n), n):
+    for block in cached_runs(m * (rank <= n), n):
         moves = forecast.influence(block) * sites.posterior.loo.residual
         left_out = link.rows(block)(forecast.mean[block, None] - moves).mean()
         lower[block], upper[block] = _order_statistics(left_out, margin, rank)

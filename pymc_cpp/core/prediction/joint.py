@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.slices import runs
 from pymc_cpp._util.streams import Stream, normals
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.gaussian.posterior import Loadings
@@ -89,13 +90,11 @@ def fill_latent(
         if not variance.all():
             part[variance == 0] = own[rows][variance == 0, span]
 
-    size = max(_LEAST_ROWS, _RUN_VALUES // total)
-
-    def fill_rows(first: int) -> None:
+    def fill_rows(rows: slice) -> None:
         for j in range(len(found)):
-            fill(j, slice(first, first + size))
+            fill(j, rows)
 
     if kernel is None:
-        list(thread_map(fill_rows, range(0, m, size), heavy=True))
+        list(thread_map(fill_rows, runs(m, max(_LEAST_ROWS, _RUN_VALUES // total)), heavy=True))
     else:  # a process joins all rows
         list(thread_map(partial(fill, rows=slice(m)), range(len(found))))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import runs
 from pymc_cpp._util.streams import RUN
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
@@ -76,11 +77,9 @@ class OutputPlan:
         paired = _CHUNK_PAIRS // (1 if some.pairs_near_rows else len(form.response))
         size = max(1, min(CHUNK_VALUES // held, paired) // RUN) * RUN
         if self.wanted.per_draw:
-            span = PROCESS_ROWS if form.kernel_among else size
-            for start in range(0, m, span):
-                some_rows = take_rows(rows, slice(start, start + span))
-                latent = out["cpp_predictive"][start : start + span]
-                self._fill_latent(some_rows, first_row + start, latent)
+            for run in runs(m, PROCESS_ROWS if form.kernel_among else size):
+                latent = out["cpp_predictive"][run]
+                self._fill_latent(take_rows(rows, run), first_row + run.start, latent)
         fill_in_chunks(self._fill, size, rows, responses, first_row, out)
         return out
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import runs
 from pymc_cpp._util.streams import RUN
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 
@@ -87,16 +88,17 @@ def fill_in_chunks(
 ) -> None:
     """Call ``fill(rows, responses, first_row, out)`` on runs of at most `size` rows."""
     m = count_rows(rows)
-    for start in range(0, m, size):
-        chunk = slice(start, min(start + size, m))
+    for chunk in runs(m, size):
         progress.begin_chunk(chunk.start, chunk.stop, m)
         scored = None if responses is None else responses[chunk]
         fill(
-            take_rows(rows, chunk), scored, first_row + start, {k: x[chunk] for k, x in out.items()}
+            take_rows(rows, chunk),
+            scored,
+            first_row + chunk.start,
+            {k: x[chunk] for k, x in out.items()},
         )
 
 
 def cache_blocks(m: int, draws: int) -> list[slice]:
     """Split m rows into blocks whose draws stay in the CPU's cache."""
-    size = max(1, _BLOCK_VALUES // draws // RUN) * RUN
-    return [slice(i, min(i + size, m)) for i in range(0, m, size)]
+    return runs(m, max(1, _BLOCK_VALUES // draws // RUN) * RUN)

@@ -17,6 +17,8 @@ _MAX_PARAMETERS = 12  # the curvature costs their number squared, in conditionin
 _MAX_SD = 1.5  # on the unbounded scale; a flatter direction is not Normal anyway
 _WIDTHS, _GRADIENT = (0.003, 0.3), 0.05  # bounds on the search's units, and where it ends
 _FAR_SHIFT = 0.7  # on the unbounded scale: a factor of two
+FAR = 3.0
+"""A move, in posterior sd, beyond which only a refit is to be trusted."""
 _STEP = 0.05  # of the finite differences for the curvature
 
 Evidence = Callable[[Array], float]
@@ -50,12 +52,10 @@ class DrawMover:
     ----------
     columns : ndarray
         The hyperparameters that are estimated one by one.
-    unresolved : list of str
-        The variables that are not.
     """
 
     def __init__(self, hyper: Hyperparameters, fixed: Array | None = None) -> None:
-        self._log_prior = hyper.log_prior
+        self._log_prior, self._names = hyper.log_prior, hyper.names
         self._low, self._high = hyper.bounds.T
         self._below, self._above = np.isfinite(self._low), np.isfinite(self._high)
         self._draws, self._origin = self._unbounded(hyper.draws), self._unbounded(hyper.centre())
@@ -64,7 +64,7 @@ class DrawMover:
 
         names, shared = np.array(hyper.names), []
         single: list[Any] = []
-        self.unresolved: list[str] = []
+        self._unresolved: list[str] = []
         for name, size in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
             own = names == name
             if fixed is not None and fixed[own].all():
@@ -72,7 +72,7 @@ class DrawMover:
             if not np.isnan(self._low[own]).any() and len(single) + size <= _MAX_PARAMETERS:
                 single += list(np.flatnonzero(own))
                 continue
-            self.unresolved.append(name)
+            self._unresolved.append(name)
             if np.all(self._low[own] == 0) and not self._above[own].any():
                 shared.append(own)
         self.columns = np.array(single, dtype=int)
@@ -165,6 +165,13 @@ class DrawMover:
             centre = self._origin + self._shift @ self._directions
             free[:, self.columns] = (centre + steps)[:, self.columns]
         return self._bounded(free)
+
+    def distorted(self, harmless: Callable[[Array], Array]) -> list[str]:
+        """Name the variables that are unresolved or moved far, but for the `harmless` columns."""
+        far = self.columns[self.movement()[self.columns] > FAR]
+        return sorted(
+            {*self._unresolved, *(self._names[x] for x in np.setdiff1d(far, harmless(far)))}
+        )
 
     def movement(self) -> Array:
         """Return how far each hyperparameter has moved, in standard deviations of its draws."""

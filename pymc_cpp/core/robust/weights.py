@@ -14,14 +14,13 @@ from pymc_cpp.core.gaussian.noise_variance import noise_columns
 from pymc_cpp.core.robust.conformity import Conformity, judge
 from pymc_cpp.core.robust.fitting import Verdict
 from pymc_cpp.core.robust.judging import least_noise
-from pymc_cpp.core.robust.moved_draws import DrawMover, evidence_of
+from pymc_cpp.core.robust.moved_draws import FAR, DrawMover, evidence_of
 from pymc_cpp.core.robust.noise_law import CLEAN, PRIOR_COUNTS, SHIFTED
 
 ANCHORED_LEVERAGE = 0.25
 """CPP pulls a prediction towards what it would be without the rows that it rests on, by about
 their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
 _ROUNDS = 4
-_FAR = 3.0  # in posterior sd
 _MASKED = 8.0  # times the median size of a residual
 _NEGLIGIBLE = 0.5  # a change of the noise level, in its posterior sd
 
@@ -126,16 +125,14 @@ def reweight(form: GaussianForm) -> tuple[GaussianForm, Conformity]:
                     training,
                     response,
                     found,
-                    afresh=len(mode) > 1 and mover.movement().max() > _FAR,
+                    afresh=len(mode) > 1 and mover.movement().max() > FAR,
                 ),
             )
             weighted = _weighted(form, found, mode)
             mode = mover.mode(evidence_of(weighted, floor))
             if np.sum(found.outlier != earlier.outlier) < 0.5 + 0.002 * len(response):
                 break
-        far = mover.columns[mover.movement()[mover.columns] > _FAR]
-        far = np.setdiff1d(far, noise_columns(form, far))
-        distorted = sorted({*mover.unresolved, *(form.hyper.names[column] for column in far)})
+        distorted = mover.distorted(lambda far: noise_columns(form, far))
         found = replace(found, distorted=distorted if found.outlier.any() else [], moved=True)
         weighted = weighted.with_draws(mover.draws(evidence_of(weighted, floor)))
     return replace(weighted, anchored=central_loo(weighted).leverage > ANCHORED_LEVERAGE), found

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
@@ -77,7 +78,7 @@ def shifts(form: GaussianForm, divergence: Divergence) -> Array:
     loo, result = posterior.loo, np.zeros(n)
     rows = np.argsort(-loo.leverage)[: max(_FEWEST_SHIFTS, int(_SHIFT_PAIRS / n))]
     forecast = posterior.forecast(training.as_new(rows))
-    for block in solver.blocks(len(rows), n):
+    for block in cached_runs(len(rows), n):
         for i, fitted in zip(rows[block], forecast.influence(block), strict=True):
             influence = fitted / max(1 - loo.leverage[i], np.finfo(float).eps)
             influence[i] = 0.0

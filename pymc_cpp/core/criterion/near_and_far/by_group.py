@@ -46,8 +46,7 @@ def solve(
     """
     rows, out = coupling.training, np.zeros((3, len(variance)))
     if "extremes" not in rows.sums:
-        gain = np.multiply(rows.shared.T, rows.precision, order="C")
-        size = row_norms(gain.T)
+        size = row_norms(rows.shared) * rows.precision**2
         rows.sums["extremes"] = np.sqrt([(size * x).max() for x in (training[1], training[0] ** 2)])
     far = rows.sums["extremes"][:, None] * np.sqrt(row_norms(coupling.shared))
     # Without the near rows' help, the bound is known beforehand. It may spare building the forms.

@@ -4,13 +4,13 @@ Where all weights ``w`` are small, the shift is near ``-sum(w**3 e) / sum(w**2)`
 row's noise. Adding ``d`` to one coefficient's prior precision takes ``step * s s'`` from the
 posterior covariance, where ``s`` is its column of that and ``step = d / (1 + d s[k])``. The guess
 adds up the effects of these steps, from a typical prior. What it misses varies about half as much
-as the shift, so a survey needs a third of the solves.
+as the shift, so a survey needs two thirds of the solves.
 """
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion.minimiser import blocks
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp.core.gaussian.form import NewRows
 from pymc_cpp.core.gaussian.least_squares import row_norms
 
@@ -56,7 +56,7 @@ class Expansion:
     def shifts(self, new: NewRows) -> Array:
         """Return the same for the shift."""
         slopes = new.design @ self._covariance
-        for block in blocks(len(slopes), len(self._residual)):
+        for block in cached_runs(len(slopes), len(self._residual)):
             weights = new.design[block] @ self._pulls.T
             total = row_norms(weights)[:, None] + 1e-300
             pulled = weights * self._residual

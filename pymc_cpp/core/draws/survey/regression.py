@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import runs
 
 _COLUMNS = 1024  # a kernel is built for so many points at once
 _KEPT_VALUES = 2**18  # and kept, if it has no more than these
@@ -49,7 +50,7 @@ class Regression:
         """Return two matrices whose product is the fit to values (..., K) at some points."""
         # The first value sets the level, so that the rest can be small.
         level, centred = values[..., :1], values - values[..., :1]
-        bases = (self.basis(points[run]) for run in _runs(len(points)))
+        bases = (self.basis(points[run]) for run in runs(len(points), _COLUMNS))
         if self.solution.shape[1] < len(self.solution):
             left, right = centred @ self.solution, list(bases)
         else:  # a kernel's coefficients are large and cancel, so no row's result may use them
@@ -61,10 +62,6 @@ class Regression:
 
 def _columns(matrix: Array, index: Array | slice) -> Array:
     return matrix[:, index] if isinstance(index, slice) else np.take(matrix, index, axis=1)
-
-
-def _runs(size: int) -> list[slice]:
-    return [slice(start, start + _COLUMNS) for start in range(0, size, _COLUMNS)]
 
 
 def _polynomial(first: Array, second: Array) -> Array:
@@ -142,7 +139,7 @@ def regressions(
         basis: Basis = partial(with_kernel, kernel)
         if size * len(share) <= _KEPT_VALUES:
             basis = partial(_columns, basis(slice(None)))
-        mean = np.sum([basis(run) @ share[run] for run in _runs(len(share))], axis=0)
+        mean = np.sum([basis(run) @ share[run] for run in runs(len(share), _COLUMNS)], axis=0)
         system = np.zeros((len(mean), len(mean)))
         system[:, :size], system[:size, size:] = basis(points) * root, axes
         curved = system[:size, :size] - axes @ (axes.T @ system[:size, :size])

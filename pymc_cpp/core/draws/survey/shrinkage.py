@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp._util.slices import runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.survey.expansion import Expansion
 from pymc_cpp.core.gaussian.conditioning import condition
@@ -76,12 +77,8 @@ def _solve_all(form: GaussianForm, training: Training, scalings: Scalings) -> tu
         matrices.reshape(len(matrices), -1)[:, used] += added[batch]
         return np.linalg.solve(matrices, right[batch, :, None])[..., 0]
 
-    size = max(1, _BATCH_VALUES // p**2)
-    found = np.vstack(
-        list(
-            thread_map(solve, [slice(i, i + size) for i in range(0, len(right), size)], heavy=True)
-        )
-    )
+    batches = runs(len(right), max(1, _BATCH_VALUES // p**2))
+    found = np.vstack(list(thread_map(solve, batches, heavy=True)))
     informed = factors**2 * np.diag(gram)
     return (found * scalings.columns).T, informed / (informed + precisions @ root.power(2))
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import cached_runs, runs
 from pymc_cpp._util.threads import thread_map
-from pymc_cpp.core.criterion.minimiser import blocks
 from pymc_cpp.core.draws.survey.regression import Regression, regressions, stretched
 from pymc_cpp.core.draws.survey.shrinkage import MANY_HYPERPARAMETERS
 
@@ -28,7 +28,7 @@ _FILLED_POINTS, _LEAST_BLOCK, _HEAVY_VALUES = 4096, 128, 2**19
 
 def _write(left: Array, right: Array, out: Array, rows: Array) -> None:
     """Write a product to some rising `rows`, with no large array in between."""
-    for block in blocks(len(rows), right.shape[1], _LEAST_BLOCK):
+    for block in cached_runs(len(rows), right.shape[1], _LEAST_BLOCK):
         some = rows[block]
         if some[-1] - some[0] < len(some):
             np.matmul(left[block], right, out=out[some[0] : some[-1] + 1])
@@ -132,8 +132,8 @@ class Stage:
         self, values: Array, choice: Array, points: Array, rows: Array, out: list[Array]
     ) -> None:
         """Write the fits to values of shape (q, k, K), at some points, to k `rows` of `out`."""
-        for start in range(0, len(points), _FILLED_POINTS):
-            columns, jobs = slice(start, start + _FILLED_POINTS), []
+        for columns in runs(len(points), _FILLED_POINTS):
+            jobs = []
             for chosen in np.unique(choice):
                 quantities, own = np.nonzero(choice == chosen)
                 left, right = self._regressions[chosen].factors(

@@ -104,11 +104,13 @@ class BlockedPosterior(Posterior):
         self.loo = LeaveOneOut(residual / slack, fitted_variance / slack, training.noise, variance)
 
         self.pairs_near_rows = narrow = isinstance(self._fit, NarrowFit)
-        self._precision, self._wide_rows = precision, None if narrow else rows
-        loadings = shared.loadings()[:n] if narrow else np.empty((n, 0))
-        by_block = elimination.sort_rows(rows.group[:n], blocks.count)
-        self._neighbourhoods = Neighbourhoods(*by_block, precision, rows.local[:n], loadings)
-        held = loadings.size + 2 * len(blocks.shared) ** 2
+        self._precision, held = precision, 2 * len(blocks.shared) ** 2
+        if narrow:
+            by_block = elimination.sort_rows(rows.group[:n], blocks.count)
+            self._near = Neighbourhoods(*by_block, precision, rows.local[:n], shared.loadings()[:n])
+            held += self._near.shared.size
+        else:
+            self._rows = rows
         self.nbytes = 8 * (
             held + (2 if narrow else 6) * training.design.nnz + n * (8 + blocks.width)
         )
@@ -117,8 +119,7 @@ class BlockedPosterior(Posterior):
     @cached_property
     def _weighted_entries(self) -> Matrix:
         """Each training row's shared entries and then its local ones, times its precision."""
-        assert self._wide_rows is not None
-        rows = self._wide_rows
+        rows = self._rows
         entries = sparse.hstack([rows.shared, rows.local_matrix()], "csr")[: len(self._precision)]
         entries.data *= np.repeat(self._precision, np.diff(entries.indptr))
         entries.indptr, entries.indices, _ = parts(entries)
@@ -133,7 +134,7 @@ class BlockedPosterior(Posterior):
 
     def _forecast(self, new: NewRows) -> Forecast:
         design = new.design if sparse.issparse(new.design) else sparse.csr_array(new.design)
-        rows, fit, near = _split(self._blocks, design), self._fit, self._neighbourhoods
+        rows, fit = _split(self._blocks, design), self._fit
         elimination.whiten_rows(rows.group, rows.local, self._factors)
         shared = fit.of_new(rows)
         mean = new.offset + shared.mean
@@ -141,9 +142,7 @@ class BlockedPosterior(Posterior):
         moments = mean, row_norms(rows.local) + shared.variance + new.variance, new.noise
 
         def loadings() -> Loadings:
-            width = self._blocks.width
-            keys = np.maximum(rows.group, 0)[:, None] * width + np.arange(width)
-            return Loadings(shared.loadings(), keys, rows.local).with_fresh(new)
+            return Loadings(shared.loadings(), rows.slots, rows.local).with_fresh(new)
 
         if isinstance(fit, WideFit):
             covariances = cache(partial(fit.covariances, rows))
@@ -155,6 +154,8 @@ class BlockedPosterior(Posterior):
                 return np.ascontiguousarray(times(*factors(chosen)).T)
 
             return Forecast(*moments, product, loadings, sparse_influence=factors)
+
+        near = self._near
 
         def influence(chosen: Array | slice) -> Array:
             weights = shared.loadings()[chosen] @ near.shared.T

@@ -40,12 +40,17 @@ class Split:
         elimination.project(self.group, self.local, precision, columns, out)
         return out
 
+    @property
+    def slots(self) -> Array:
+        """The place of each local entry among the slots of all blocks, of shape (k, q)."""
+        q = self.local.shape[1]
+        return np.maximum(self.group, 0)[:, None] * q + np.arange(q)
+
     def local_matrix(self) -> Matrix:
         """Lay the local parts out with a column for each slot of each block."""
         k, q = self.local.shape
-        columns = np.maximum(self.group, 0)[:, None] * q + np.arange(q)
         ends = q * np.arange(k + 1)
-        return trusted_csr(self.local.ravel(), columns.ravel(), ends, self.blocks * q)
+        return trusted_csr(self.local.ravel(), self.slots.ravel(), ends, self.blocks * q)
 
     @cached_property
     def by_block(self) -> tuple[Array, Array]:
@@ -120,10 +125,17 @@ class WideFit:
     def _left(self, rows: Split) -> Matrix:
         return rows.shared - rows.local_matrix() @ self._projection
 
+    @cached_property
+    def _root(self) -> Array:
+        invert_in_place(self._factor)  # the factor itself is of no more use
+        return self._factor.T
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return lower_square(self._root.T)
+
     def of_training(self, rows: Split) -> SharedPart:
-        """Describe the rows that were fitted. This comes before any other rows, and only once."""
-        invert_in_place(self._factor)
-        self._root, self._covariance = self._factor.T, lower_square(self._factor)
+        """Describe the rows that were fitted."""
         return self.of_new(rows)
 
     def of_new(self, rows: Split) -> SharedPart:
@@ -140,16 +152,15 @@ class WideFit:
 
         Its result has shape (r + G q, k): first the shared entries, then the local ones.
         """
-        left, q, r = self._left(rows), rows.local.shape[1], len(self._mean)
-        opposite = -self._projection
+        left, opposite, r = self._left(rows), -self._projection, len(self._mean)
+        slots = r + rows.slots
 
         def of(chosen: Array | slice) -> Array:
             pulls = times(left[chosen], self._covariance)
             table = np.empty((r + opposite.shape[0], len(pulls)))
             table[:r] = pulls.T
             times(opposite, table[:r], table[r:])
-            slots = r + np.maximum(rows.group[chosen], 0)[:, None] * q + np.arange(q)
-            table[slots, np.arange(len(slots))[:, None]] += rows.local[chosen]
+            table[slots[chosen], np.arange(len(pulls))[:, None]] += rows.local[chosen]
             return table
 
         return of
