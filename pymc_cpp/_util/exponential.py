@@ -22,15 +22,15 @@ def exp(values: Array, out: Array | None = None) -> Array:
         out = values.copy()
     elif out is not values:
         out[...] = values
-    _exponentiate(out.reshape(-1))
+    exponentiate(out.reshape(-1))
     return out
 
 
 @compiled
-def _exponentiate(values: Array) -> None:
-    """Use ``exp(x) = 2**k exp(r)``, with ``r`` small enough for a short series."""
+def exponentiate(values: Array) -> None:
+    """Work in place on a finite vector, by ``exp(x) = 2**k exp(r)`` and a short series in ``r``."""
     for i in range(values.size):
-        x = max(values[i], -_WIDEST)
+        x = min(max(values[i], -_WIDEST), _WIDEST)
         k = np.rint(x / _LN2)
         r, series = x - k * _LN2, 1.0
         for order in range(12, 0, -1):

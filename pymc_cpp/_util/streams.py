@@ -5,9 +5,15 @@ from enum import IntEnum
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
 
-RUN = 16
-"""So many consecutive keys share a generator, since starting one is slow."""
+# SplitMix64 (Steele, Lea and Flood, 2014). NumPy's generators take longer to start than this takes
+# to make a row's numbers, and hold the GIL meanwhile.
+_GAMMA, _FIRST, _SECOND = map(
+    np.uint64, [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB]
+)
+_LN2 = float(np.log(2))
+_ROOT_OF_HALF = int(np.float32(0.5**0.5).view(np.int32))  # its bits
 
 
 class Stream(IntEnum):
@@ -29,40 +35,68 @@ def generator(entropy: int, stream: Stream, key: int) -> np.random.Generator:
 
 def _bits(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
     """Return at least `size` random 32-bit integers for each key; always an even number."""
-    pairs = -(-size // 2)
-    out = np.empty((len(keys), pairs), np.uint64)
-    runs, starts = np.unique(keys // RUN, return_index=True)
-    for run, start, stop in zip(runs, starts, [*starts[1:], len(keys)], strict=False):
-        within = keys[start:stop] % RUN
-        raw = generator(entropy, stream, run).bit_generator.random_raw((within[-1] + 1, pairs))
-        out[start:stop] = raw if len(raw) == len(within) else raw[within]
+    out = np.empty((len(keys), -(-size // 2)), np.uint64)
+    seed = np.random.SeedSequence(entropy, spawn_key=(int(stream),)).generate_state(1, np.uint64)
+    _split_mix(seed[0], keys.astype(np.uint64), out)
     return out.view(np.int32)
 
 
+@compiled
+def _mixed(word: np.uint64) -> np.uint64:
+    word = (word ^ word >> np.uint64(30)) * _FIRST
+    word = (word ^ word >> np.uint64(27)) * _SECOND
+    return word ^ word >> np.uint64(31)
+
+
+@compiled
+def _split_mix(seed: np.uint64, keys: Array, out: Array) -> None:
+    for i in range(len(keys)):
+        start = _mixed(seed + keys[i] * _GAMMA)
+        for t in range(out.shape[1]):
+            out[i, t] = _mixed(start + np.uint64(t) * _GAMMA)
+
+
 def uniforms(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
-    """Return draws from [0, 1) of shape (k, size), for k rising, non-negative keys."""
+    """Return draws from [0, 1) of shape (k, size), for k non-negative keys."""
     unit = (_bits(entropy, stream, keys, size)[:, :size] & (2**24 - 1)).astype(np.float32)
     unit *= 2.0**-24
     return unit
 
 
 def normals(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
-    """Return standard Normal draws of shape (k, size), for k rising, non-negative keys.
+    """Return standard Normal draws of shape (k, size), for k non-negative keys.
 
-    In single precision, which is ample, Box and Muller's method vectorises. It is then twice as
-    fast as NumPy's own.
+    In single precision, which is ample, Box and Muller's method vectorises. It is then several
+    times as fast as NumPy's own.
     """
     bits = _bits(entropy, stream, keys, size)
-    half = bits.shape[1] // 2
-    radius, angle = bits[:, :half].astype(np.float32), bits[:, half:].astype(np.float32)
-    np.abs(radius, out=radius)
-    radius += 0.5
-    radius *= 2.0**-31
-    np.log(radius, out=radius)
-    radius *= -2
-    np.sqrt(radius, out=radius)
-    angle *= np.pi * 2.0**-31
-    out = np.empty((len(keys), size), np.float32)
-    np.multiply(np.cos(angle), radius, out=out[:, :half])
-    np.multiply(np.sin(angle)[:, : size - half], radius[:, : size - half], out=out[:, half:])
-    return out
+    _box_muller(bits, bits.shape[1] // 2)
+    return np.ascontiguousarray(bits.view(np.float32)[:, :size])
+
+
+@compiled
+def _box_muller(bits: Array, half: int) -> None:
+    """Overwrite random integers with Normal floats. Series stand in for calls, which are slow."""
+    single, drawn = np.float32, np.empty(2 * half, np.float32)
+    for i in range(len(bits)):
+        first, second, sines = bits[i, :half], bits[i, half:], drawn[half:]
+        for t in range(half):
+            # With u = 2**k f and f near 1, log(f) is twice the inverse tanh of (f - 1) / (f + 1).
+            word = single(abs(single(first[t])) + single(0.5)).view(np.int32)
+            k = np.int32(np.int32(word - _ROOT_OF_HALF) >> 23)
+            f = np.int32(word - np.int32(k << 23)).view(np.float32)
+            s = (f - single(1)) / (f + single(1))
+            log = single(0)
+            for order in range(9, 0, -2):
+                log = single(2 / order) + s * s * log
+            radius = np.sqrt(abs(single(2) * (s * log + single(np.int32(k - 31)) * single(_LN2))))
+            # These are of half the angle, on which the series converge soon.
+            x, sin, cos = single(second[t]) * single(np.pi * 2.0**-32), single(1), single(1)
+            for order in range(12, 0, -2):
+                sin = single(1) - x * x * sin * single(1 / (order * (order + 1)))
+                cos = single(1) - x * x * cos * single(1 / (order * (order - 1)))
+            sin *= x
+            drawn[t], sines[t] = radius * (cos - sin) * (cos + sin), radius * (sin + sin) * cos
+        words = drawn.view(np.int32)
+        for t in range(2 * half):
+            bits[i, t] = words[t]

@@ -3,8 +3,9 @@
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -36,11 +37,42 @@ def thread_map(
     if workers <= 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    yield from _shared_map(function, items, workers - 1)
+
+
+def _shared_map(
+    function: Callable[[Item], Result], items: list[Item], helpers: int
+) -> Iterator[Result]:
+    """Work beside the helpers. A thread that only waited would keep waking to take the GIL."""
+    results = deque(Future[Result]() for _ in items)
+    waiting = deque(zip(items, results, strict=True))
+
+    def run_next() -> bool:
+        try:
+            item, result = waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            result.set_result(function(item))
+        except BaseException as error:
+            result.set_exception(error)
+            waiting.clear()  # all earlier items are in hand already
+        return True
+
+    def run_all() -> None:
+        while run_next():
+            pass
+
+    with ThreadPoolExecutor(helpers) as pool:
+        try:
+            for _ in range(helpers):
+                pool.submit(run_all)
+            while results:
+                while not results[0].done() and run_next():
+                    pass
+                yield results.popleft().result()
+        finally:
+            waiting.clear()
 
 
 @cache

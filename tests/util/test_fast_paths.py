@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 from pymc_cpp._util.arrays import stack_rows, trusted_csr
 from pymc_cpp._util.exponential import exp
-from pymc_cpp._util.streams import Stream, normals, uniforms
-from pymc_cpp.core.gaussian.sparse.products import add_gram, parts, times
+from pymc_cpp._util.streams import Stream, _box_muller, normals, uniforms
+from pymc_cpp.core.gaussian.sparse.products import add_gram, lower_blocks_times, parts, times
 
 
 @pytest.mark.parametrize("odd", [0.0, -720.0, -1e200, 709.5, 800.0, np.inf, -np.inf, np.nan])
@@ -33,8 +33,25 @@ def test_random_numbers_have_their_law_and_depend_on_their_key_alone(draw, law):
     assert np.mean(found > law.isf(1e-3)) == pytest.approx(1e-3, rel=0.2)
     for values in (found, found**2):  # a pair from one radius must not even share its size
         assert np.abs(np.corrcoef(values.T) - np.eye(101)).max() < 0.075
-    keys = np.array([5, 16, 17, 3001])
+    # Neighbouring keys, seeds and streams have nothing in common.
+    others = (
+        draw(4, Stream.NOISE, np.arange(4000), 101),
+        draw(3, Stream.SCALE, np.arange(4000), 101),
+    )
+    for other in np.roll(found, 1, 0), np.roll(found, (1, 2), (0, 1)), *others:
+        assert abs(np.corrcoef(found.ravel(), other.ravel())[0, 1]) < 4 / np.sqrt(found.size)
+    keys = np.array([17, 5, 16, 3001])
     np.testing.assert_array_equal(draw(3, Stream.NOISE, keys, 101), found[keys])
+
+
+def test_the_series_give_box_and_mullers_formula_at_the_extremes_too():
+    bits = np.random.default_rng(0).integers(-(2**31), 2**31, (50, 400), dtype=np.int32)
+    bits[0, :4] = bits[1, 200:204] = -(2**31), 2**31 - 1, 0, -1
+    radius = np.sqrt(np.abs(2 * np.log((np.abs(1.0 * bits[:, :200]) + 0.5) / 2**31)))
+    angle = np.pi * (bits[:, 200:] / 2**31)
+    _box_muller(bits, 200)
+    expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
+    np.testing.assert_allclose(bits.view(np.float32), expected, atol=5e-5)
 
 
 @given(seed=st.integers(0, 999), longest=st.integers(0, 11), width=st.integers(1, 9))
@@ -47,6 +64,9 @@ def test_sparse_products_of_rows_that_are_empty_unsorted_or_repeat_a_column(seed
     add_gram(parts(matrix), weights, gram)
     np.testing.assert_allclose(times(matrix, other), dense @ other, atol=1e-12)
     np.testing.assert_allclose(gram, np.tril(dense.T * weights @ dense), atol=1e-12)
+    blocks = np.tril(rng.normal(size=(5, 4, 4)))
+    found = lower_blocks_times(blocks, matrix).toarray()
+    np.testing.assert_allclose(found, linalg.block_diag(*blocks) @ dense, atol=1e-12)
     stacked = stack_rows([matrix, other.T, matrix[:3]])
     np.testing.assert_allclose(stacked.toarray(), np.vstack([dense, other.T, dense[:3]]))
     np.testing.assert_allclose(matrix.power(2).toarray(), dense**2)

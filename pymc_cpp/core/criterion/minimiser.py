@@ -1,12 +1,12 @@
 """Minimise the objective for blocks of new rows, at one draw of the hyperparameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.slices import cached_runs
+from pymc_cpp._util.slices import cached_runs, runs
 from pymc_cpp.core.criterion import branch_and_bound
 from pymc_cpp.core.criterion.divergences import DPD, Divergence, GaussianWell
 from pymc_cpp.core.criterion.near_and_far import by_group, by_weight
@@ -15,7 +15,9 @@ from pymc_cpp.core.criterion.wells import fill_wells, minimise_convex, slopes_co
 from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 FAILED, SEVERAL, UNIQUE = range(3)
-_SPARSE_BLOCK = 256  # a sparse product vectorises over the new rows
+_SPARSE_RUN = 256  # a sparse product vectorises over the new rows
+_LEAST_RUN, _SCREENED_PAIRS = 16, 2**18  # at once; fewer and longer steps let threads overlap
+_SINGLE_ERROR = 2e-7  # of a centre, as a share of the furthest
 _LARGE_WEIGHT = 2  # times the root mean square of all
 # Finer tolerances come from interpolation, whose few dense solves would not repay the compiling.
 _LEAST_SCREENED = 5e-7
@@ -64,14 +66,28 @@ def _wells(divergence: GaussianWell, influence: Array, variance: float, training
 def _runs(rows: Array, forecast: Forecast, n: int) -> Iterator[Array]:
     """Split some new rows into the runs whose weights on n training rows are found together."""
     if forecast.sparse_influence:
-        return (rows[block] for block in cached_runs(len(rows), n, _SPARSE_BLOCK))
-    return (rows[block] for block in cached_runs(len(rows), n))
+        return (rows[run] for run in cached_runs(len(rows), n, _SPARSE_RUN))
+    return (rows[run] for run in cached_runs(len(rows), n))
 
 
-def _mostly_far(loo: LeaveOneOut, tolerance: float) -> bool:
-    """Tell whether few weights are large, for a new row that is like the training rows."""
-    typical = np.sqrt(loo.leverage.mean() / len(loo.residual))
-    return _LARGE_WEIGHT * typical < by_weight.far_limit(tolerance)
+def _screen_by(
+    loo: LeaveOneOut, forecast: Forecast, tolerance: float
+) -> tuple[Callable[[Array], Any], int] | None:
+    """Choose the weights for `by_weight`, and the run of new rows; None if it cannot gain."""
+    if tolerance <= (_ROUNDING if forecast.sparse_influence else _LEAST_SCREENED):
+        return None
+    # Few weights must be large, for a new row that is like the training rows.
+    leverage = loo.leverage
+    if _LARGE_WEIGHT * np.sqrt(leverage.mean() / len(leverage)) >= by_weight.far_limit(tolerance):
+        return None
+    run = max(_LEAST_RUN, _SCREENED_PAIRS // len(leverage))
+    if forecast.sparse_influence:
+        return forecast.sparse_influence, max(run, _SPARSE_RUN)
+    # No well's centre is further out than this, in predictive sd.
+    reach = np.sqrt(np.max(leverage * np.square(loo.residual) / loo.variance))
+    if forecast.single_influence and _SINGLE_ERROR * reach < tolerance:
+        return forecast.single_influence, run
+    return forecast.influence, run
 
 
 def minimise(
@@ -91,26 +107,22 @@ def minimise(
 
     training = _pack(divergence, loo, loo.variance.min())
     variance = forecast.variance
-    shift, status = np.zeros(len(variance)), np.full(len(variance), UNIQUE)
-    pending = np.arange(len(variance))
+    m, n = len(variance), len(loo.residual)
+    shift, certain, status = np.zeros(m), np.zeros(m), np.full(m, UNIQUE)
     if forecast.coupling is not None:
         shift, _, certain = by_group.solve(
             divergence, forecast.coupling, variance, training, tolerance
         )
-        pending = pending[certain == 0]
-    least = _ROUNDING if forecast.sparse_influence else _LEAST_SCREENED
-    screened = pending.size and tolerance > least and _mostly_far(loo, tolerance)
-    for block in _runs(pending, forecast, len(loo.residual)):
-        weights: Any = ((screened and forecast.sparse_influence) or forecast.influence)(block)
-        if screened:
-            shift[block], _, certain = by_weight.solve(
-                divergence, weights, variance[block], training, tolerance
+    pending = np.flatnonzero(certain == 0)
+    if pending.size and (screen := _screen_by(loo, forecast, tolerance)):
+        for run in runs(len(pending), screen[1]):
+            block = pending[run]
+            shift[block], _, certain[block] = by_weight.solve(
+                divergence, screen[0](block), variance[block], training, tolerance
             )
-            if not (block := block[certain == 0]).size:
-                continue
-            weights = (
-                forecast.influence(block) if forecast.sparse_influence else weights[certain == 0]
-            )
+        pending = np.flatnonzero(certain == 0)
+    for block in _runs(pending, forecast, n):
+        weights = forecast.influence(block)
         out = np.empty((2, len(block)))
         minimise_convex(weights, variance[block], training, divergence.code, divergence.alpha, out)
         shift[block] = out[0]

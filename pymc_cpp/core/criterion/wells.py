@@ -91,19 +91,18 @@ def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
 
 
 @compiled
-def solve_convex(wells: Array, at: float) -> tuple[float, float, bool]:
-    """Run Newton's method from `at`, if the wells are provably convex.
+def solve_convex(wells: Array, at: float, reach: float, error: float) -> tuple[float, float, bool]:
+    """Run Newton's method from `at` to within `error`, if the wells are provably convex.
 
     Returns the minimiser, the curvature there, and whether they were found.
     """
-    reach = reach_of(wells)
     if _all_convex(wells, -reach, reach):
         for _ in range(12):
             slope, curvature = _convex_slope(wells, at)
             step = slope / curvature if curvature > 0.0 else 0.0
             at = min(max(at - step, -reach), reach)
             # Newton's error after a step is about step**2 / reach, or far less.
-            if abs(step) <= 1e-6 * reach:
+            if step * step <= max(1e-12 * reach, error) * reach:
                 return at, curvature, True
     return at, 0.0, False
 
@@ -126,7 +125,7 @@ def minimise_convex(
     wells = np.empty((3, influence.shape[1]))
     for row in range(influence.shape[0]):
         at = fill_wells(influence[row], variance[row], training, code, alpha, wells)
-        at, _, solved = solve_convex(wells, at)
+        at, _, solved = solve_convex(wells, at, reach_of(wells), 0.0)
         out[0, row], out[1, row] = at, 1.0 if solved else 0.0
 
 

@@ -98,14 +98,15 @@ def _newton_step(
             [power, power],
         )
     else:
-        field = Table.empty(2, len(allowed), len(estimator.nodes.inverse))
+        values = list(np.empty((2, len(allowed), len(estimator.nodes.inverse))))
         estimator.survey.estimate(
             evaluate,
-            field.values,
+            values,
             lambda error, seen, *_: np.all(
                 error <= errors(seen, _SURVEYED_CURVATURE_ERROR), axis=0
             ),
         )
+        field = Table(values)
     with np.errstate(all="ignore"):
         step = allowed * field.mean(0) / field.mean(1)
     return step, convex & np.isfinite(step)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._util.arrays import Array, Matrix
-from pymc_cpp._util.exponential import exp
-from pymc_cpp._util.threads import thread_map
+from pymc_cpp._util.exponential import exponentiate
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
 from pymc_cpp.core.draws.accuracy import STRICT
@@ -21,7 +20,6 @@ from pymc_cpp.core.gaussian.posterior import Forecast, LeaveOneOut
 
 MEAN, VARIANCE, NOISE, MINIMISER = range(4)
 _PLUGIN_SHARE = 2.5  # of the allowed error, for a plug-in that is only shown beside another model
-_FEW_ROWS = 100  # for which starting threads costs more than it saves
 _CONVINCING_NODES = 10  # fewer can pass a loose tolerance by luck
 _LEAST_VARIANCE_ERROR = 2e-4  # relative
 
@@ -126,25 +124,24 @@ def _surveyed(
             relative = np.maximum(relative, _LEAST_VARIANCE_ERROR)
         return (_of_minimiser(error) <= allowed) & np.all(error[VARIANCE:MINIMISER] <= relative, 0)
 
-    table = Table.empty(3, m, len(inverse))
-    values = table.values
+    values = [np.empty((m, len(inverse))) for _ in range(MINIMISER)]
     if divergence is not None:
         values.append(np.empty_like(values[MEAN]) if room is None else room)
     summed = [] if divergence is None else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, summed=summed)
 
-    def complete(quantity: int) -> None:
-        if quantity in guesses:
-            left, right = guesses[quantity]
-            values[quantity] += left @ np.take(right, inverse, axis=1)
-        if quantity in (VARIANCE, NOISE):
-            exp(values[quantity], out=values[quantity])
+    by_draw = {q: np.take(right, inverse, axis=1) for q, (_, right) in guesses.items()}
 
-    list(thread_map(complete, range(len(values)), heavy=m > _FEW_ROWS))
-    sd = np.sqrt(table.mean(VARIANCE))
-    if divergence is not None:
-        values[MINIMISER] += values[MEAN]
-    return Drawwise(table, worst, _of_minimiser(error) / sd)
+    def complete(run: slice) -> None:
+        for quantity, (left, _) in guesses.items():
+            values[quantity][run] += left[run] @ by_draw[quantity]
+        for quantity in VARIANCE, NOISE:
+            exponentiate(values[quantity][run].reshape(-1))
+        if divergence is not None:
+            values[MINIMISER][run] += values[MEAN][run]
+
+    table = Table(values, complete)
+    return Drawwise(table, worst, _of_minimiser(error) / np.sqrt(table.mean(VARIANCE)))
 
 
 def _guesses(estimator: Estimator, rows: Rows, *, shifted: bool) -> dict[int, tuple[Matrix, Array]]:

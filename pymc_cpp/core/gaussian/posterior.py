@@ -91,16 +91,14 @@ class Neighbourhoods:
     ----------
     rows, starts : ndarray
         The rows of block ``g`` are ``rows[starts[g]:starts[g + 1]]``.
-    precision : ndarray of shape (n,)
     local, shared : ndarray of shape (n, q) and (n, r)
-        Their loadings.
+        Their loadings times their precisions, in Fortran's order.
     sums : dict
         For the solver to keep its sums over all rows in.
     """
 
     rows: Array
     starts: Array
-    precision: Array
     local: Array
     shared: Array
     sums: dict[Any, Any] = field(default_factory=dict)
@@ -110,8 +108,8 @@ class Neighbourhoods:
 class Coupling:
     """The weights of training rows in m new rows, by parts.
 
-    Row ``i`` has weight ``precision[i] * (shared . shared[i] + local . local[i])``, the last term
-    only if it is in the new row's `group`.
+    Row ``i`` has weight ``shared . shared[i] + local . local[i]``, the last term only if it is in
+    the new row's `group`.
     """
 
     training: Neighbourhoods
@@ -136,6 +134,8 @@ class Forecast:
     coupling : Coupling, optional
     sparse_influence : callable, optional
         Gives the transpose of `influence` as the product of a CSR matrix and a dense one.
+    single_influence : callable, optional
+        Gives `influence` in single precision, in half the time.
     """
 
     mean: Array
@@ -145,6 +145,7 @@ class Forecast:
     loadings: Callable[[], Loadings]
     coupling: Coupling | None = None
     sparse_influence: Callable[[Array | slice], tuple[Matrix, Array]] | None = None
+    single_influence: Callable[[Array | slice], Array] | None = None
 
     @property
     def variance(self) -> Array:

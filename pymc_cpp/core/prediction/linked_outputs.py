@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.streams import RUN, Stream, generator
+from pymc_cpp._util.streams import Stream, generator
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows
 from pymc_cpp.core.laws import Law, mixing
@@ -100,11 +100,7 @@ class LinkedPlan:
         m, sites = count_rows(rows), self.solver.central.sites
         out = allocate(self.layout(), m)
         held = max(len(self.solver.anchors.labels), sites.posterior.values_per_row)
-        size = (
-            PROCESS_ROWS
-            if sites.form.new_drawn is None
-            else max(1, CHUNK_VALUES // held // RUN) * RUN
-        )
+        size = PROCESS_ROWS if sites.form.new_drawn is None else max(1, CHUNK_VALUES // held)
         with np.errstate(all="ignore"):
             fill_in_chunks(self._fill, size, rows, responses, first_row, out)
         return out

@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
-from pymc_cpp._util.streams import RUN
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.criterion import minimiser as solver
 from pymc_cpp.core.criterion.divergences import Divergence
@@ -32,6 +31,7 @@ from pymc_cpp.core.prediction.wanted import (
 )
 
 _CHUNK_PAIRS = 10**8  # of new rows with training rows, at once
+_LEAST_CHUNK = 16
 _LEAST_LATENT = 1e-3  # as a share of the variance; a smaller departure matters to nobody
 
 
@@ -75,7 +75,7 @@ class OutputPlan:
         held = max(len(nodes.inverse), some.values_per_row)
         # Where only near rows are paired, the number of training rows adds no work.
         paired = _CHUNK_PAIRS // (1 if some.pairs_near_rows else len(form.response))
-        size = max(1, min(CHUNK_VALUES // held, paired) // RUN) * RUN
+        size = max(_LEAST_CHUNK, min(CHUNK_VALUES // held, paired))
         if self.wanted.per_draw:
             for run in runs(m, PROCESS_ROWS if form.kernel_among else size):
                 latent = out["cpp_predictive"][run]

@@ -9,7 +9,6 @@ import numpy as np
 from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
-from pymc_cpp._util.streams import RUN
 from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
 
 PER_DRAW = ("cpp", "cpp_predictive")
@@ -18,6 +17,7 @@ ERROR, DEPARTURE, DOUBT = "solver_error", "departure", "doubt"
 CHUNK_VALUES = 2**22
 """A chunk of new rows holds at most this many values at once."""
 _BLOCK_VALUES = 2**17  # within it, a block stays in the CPU's cache
+_LEAST_BLOCK = 16
 
 Layout = dict[str, tuple[tuple[int, ...], type]]
 """Each output's shape for one row, and its type."""
@@ -101,4 +101,4 @@ def fill_in_chunks(
 
 def cache_blocks(m: int, draws: int) -> list[slice]:
     """Split m rows into blocks whose draws stay in the CPU's cache."""
-    return runs(m, max(1, _BLOCK_VALUES // draws // RUN) * RUN)
+    return runs(m, max(_LEAST_BLOCK, _BLOCK_VALUES // draws))

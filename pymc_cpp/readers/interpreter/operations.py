@@ -23,6 +23,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Argmax, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from scipy.linalg import solve_triangular
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.exponential import exp
@@ -86,7 +87,20 @@ def _blockwise(node: Apply, inline: Inline) -> Step:
         results = [core(*(x[(*i, ...)] for x in full)) for i in np.ndindex(batch)]
         return [np.reshape(r, batch + np.shape(r[0])) for r in zip(*results, strict=True)]
 
-    return loop
+    if type(op.core_op).__name__ != "SolveTriangular" or op.core_op.b_ndim != 1:
+        return loop
+    options = {name: getattr(op.core_op, name) for name in ("lower", "unit_diagonal")}
+
+    def solve(matrix: Array, vectors: Array) -> list[Array]:
+        """An MvNormal's density has one matrix for all of its groups."""
+        k = vectors.shape[-1]
+        if matrix.size != k * k or not matrix.diagonal(axis1=-2, axis2=-1).all():
+            return loop(matrix, vectors)
+        columns = vectors.reshape(-1, k).T
+        found = solve_triangular(matrix.reshape(k, k), columns, check_finite=False, **options)
+        return [found.T.reshape(vectors.shape)]
+
+    return solve
 
 
 @cache

@@ -37,11 +37,11 @@ def survey_of(draws, values, allowed, **options):
             solved[point] = at_points[:, point]
             yield at_points[None, active, point], np.ones(len(active), bool)
 
-    table = Table.empty(1, *values.shape)
+    out = [np.empty(values.shape)]
     bounds = Survey(nodes, solved, **options).estimate(
-        evaluate, table.values, lambda error, _, __, active: error[0] <= allowed[active]
+        evaluate, out, lambda error, _, __, active: error[0] <= allowed[active]
     )
-    return table, bounds[0], len(solved)
+    return Table(out), bounds[0], len(solved)
 
 
 def scale_draws(rng):

@@ -46,7 +46,7 @@ def solve(
     """
     rows, out = coupling.training, np.zeros((3, len(variance)))
     if "extremes" not in rows.sums:
-        size = row_norms(rows.shared) * rows.precision**2
+        size = row_norms(rows.shared)
         rows.sums["extremes"] = np.sqrt([(size * x).max() for x in (training[1], training[0] ** 2)])
     far = rows.sums["extremes"][:, None] * np.sqrt(row_norms(coupling.shared))
     # Without the near rows' help, the bound is known beforehand. It may spare building the forms.
@@ -57,14 +57,14 @@ def solve(
     )
     if not hopeful.any():
         return out
-    own = rows.shared if grouped else np.empty((0, 0))
+    local, shared = (np.ascontiguousarray(x.T) for x in (coupling.local, coupling.shared))
     key = divergence.code, divergence.alpha, float(training[2, 0])
     if key not in rows.sums:
-        rows.sums[key] = _forms(np.multiply(rows.shared.T, rows.precision, order="C"), training)
+        rows.sums[key] = _forms(rows.shared.T, training)
     _solve(
-        (coupling.group, coupling.local, coupling.shared, variance),
-        (rows.rows, rows.starts, rows.precision, rows.local, own, training),
-        (*_sums(np.ascontiguousarray(coupling.shared.T), rows.sums[key]), far[0], far[1]),
+        (coupling.group, local, shared, variance),
+        (rows.rows, rows.starts, rows.local.T, rows.shared.T, training),
+        (*_sums(shared, rows.sums[key]), far[0], far[1]),
         (divergence.code, divergence.alpha, tolerance),
         np.empty((0, 0)) if points is None else points,
         out,
@@ -124,7 +124,7 @@ def _solve(
     out: Array,
 ) -> None:
     group, local, shared, variances = new
-    rows, starts, precision, own_local, own_shared, training = old
+    rows, starts, own_local, own_shared, training = old
     squares, cubes, spreads, reaches = far
     influence, near, wells = room(0)
     for row in range(group.size):
@@ -135,16 +135,15 @@ def _solve(
         square, cube = squares[row], cubes[row]
         for j in range(size):
             i = np.uint64(rows[first + j])
-            through_shared = through_block = 0.0
-            for k in range(shared.shape[1]):
-                through_shared += shared[row, k] * own_shared[i, k]
-            for k in range(local.shape[1]):
-                through_block += local[row, k] * own_local[i, k]
-            influence[j] = precision[i] * (through_shared + through_block)
+            weight = through_block = 0.0
+            for k in range(len(shared)):
+                weight += shared[k, row] * own_shared[k, i]
+            for k in range(len(local)):
+                through_block += local[k, row] * own_local[k, i]
+            influence[j] = weight + through_block
             for k in range(3):
                 near[k, j] = training[k, i]
             # The sums ran over the near rows too.
-            weight = precision[i] * through_shared
             counted = weight * weight * training[1, i] * training[2, i]
             square -= counted
             cube -= counted * weight * training[0, i]

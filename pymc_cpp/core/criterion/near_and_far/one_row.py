@@ -3,13 +3,14 @@
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, inlined
 from pymc_cpp.core.criterion.branch_and_bound import curvature_range, global_minimum, slope_at
 from pymc_cpp.core.criterion.divergences import BHATTACHARYYA
 from pymc_cpp.core.criterion.wells import fill_wells, reach_of, solve_convex
 
 # The far wells' exponent stays below this wherever a minimum can lie, so they hide none.
 _FLAT = 0.01
+_NEWTON_SHARE = 1e-3  # of the tolerance
 
 
 @compiled
@@ -20,7 +21,7 @@ def room(size: int) -> tuple[Array, Array, Array]:
     return influence, near, np.empty((3, size + 1))
 
 
-@compiled
+@inlined
 def solve_row(
     influence: Array,
     near: Array,
@@ -43,14 +44,15 @@ def solve_row(
     for j in range(influence.size):
         total += wells[0, j]
         moment += wells[0, j] * wells[2, j]
-    reach = reach_of(wells)
+    reach, allowed = reach_of(wells), tolerance * np.sqrt(variance)
     if points.size:
         at, low, high = points[0, row], points[1, row], points[2, row]
         certain = curvature_range(wells, low, high)[0] > 0.0
         reach = max(reach, -low, high)
         found, curvature = slope_at(wells, at)
     else:
-        at, curvature, certain = solve_convex(wells, moment / total if total > 0.0 else 0.0)
+        start = moment / total if total > 0.0 else 0.0
+        at, curvature, certain = solve_convex(wells, start, reach, _NEWTON_SHARE * allowed)
         if not certain:
             at, certain, _ = global_minimum(wells)
             curvature = slope_at(wells, at)[1]
@@ -59,5 +61,5 @@ def solve_row(
     gap = abs(at) + far_reach
     error = (height_error + 0.5 * eps * gap * gap / variance) * height * gap
     certain &= eps * (1.0 + (reach + 2 * far_reach) ** 2 / variance) < _FLAT
-    certain &= error <= tolerance * np.sqrt(variance) * curvature
+    certain &= error <= allowed * curvature
     out[0, row], out[1, row], out[2, row] = found, curvature, 1.0 if certain else 0.0

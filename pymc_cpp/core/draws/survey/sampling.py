@@ -2,11 +2,13 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import count
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.coordinates import whitened
 from pymc_cpp.core.draws.interpolation import Evaluate
 from pymc_cpp.core.draws.nodes import Nodes
@@ -19,6 +21,7 @@ FIRST_STAGE, _GROWTH = 18, 1.5
 _MIDDLE_STAGES, _MIDDLE_GROWTH = range(40, 400), 1.2
 _LAST_STAGE = 2000  # beyond this, the regressions cost more than the solves
 _FEW_COORDINATES = 4
+_HEAVY_VALUES = 2**17
 # A fit's error grows with about this power of the squared distance from the centre. The largest
 # error is at one of the most remote draws, so a check of it must have nearly all of those.
 _TYPICAL_POWER, _WORST_POWER = 1.5, 6
@@ -106,17 +109,21 @@ class Survey:
         q, m = len(out), len(out[0])
         inverse, errors = self._nodes.inverse, np.zeros((q, m))
         active, seen, smooth = np.arange(m), np.empty((q, m, 0)), np.ones(m, dtype=bool)
+        fills = []
         for stage in self.stages():
             fresh, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
             seen = np.concatenate([seen, np.stack(fresh, axis=-1)], axis=-1)
             smooth &= np.all(masks, axis=0)
             choice, error = stage.fit(seen, each_draw=self._each_draw, summed=summed)
             passed = passes(error, seen, stage, active) & smooth
-            stage.fill(seen[:, passed], choice[:, passed], inverse, active[passed], out)
+            if passed.any():
+                accepted = seen[:, passed], choice[:, passed], inverse, active[passed]
+                fills.append(partial(stage.fill, *accepted, out))
             errors[:, active[passed]] = error[:, passed]
             active, seen, smooth = active[~passed], seen[:, ~passed], smooth[~passed]
             if not smooth.any():
                 break
+        list(thread_map(lambda fill: fill(), fills, heavy=m * len(inverse) > _HEAVY_VALUES))
         if active.size:
             rest = [found for found, _ in evaluate(self.order[seen.shape[-1] :], active)]
             seen = np.concatenate([seen, np.stack(rest, axis=-1)], axis=-1)

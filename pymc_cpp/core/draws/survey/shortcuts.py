@@ -102,7 +102,7 @@ class Models(Generic[Model]):
         The reader's map from hyperparameters to the model.
     points : ndarray of shape (U, D)
     first : ndarray
-        The points of the first stage, for which the reader is always asked. Empty with no survey.
+        The points of the first stage, at which the guesses are checked. Empty with no survey.
     shrinkage : Shrinkage or None
     """
 
@@ -115,6 +115,8 @@ class Models(Generic[Model]):
     ) -> None:
         self._describe: Callable[[Array], Model] = describe
         self._points, self._first, self._shrinkage = points, first, shrinkage
+        # With shrinkage, a guess is likely to hold and needs few checks, so it pays to try it soon.
+        self._asked = first if shrinkage is None else first[:_CHECKS]
         self._kept: dict[int, Model] = {}
 
     def read(self, point: int) -> Model:
@@ -126,7 +128,7 @@ class Models(Generic[Model]):
 
     def __call__(self, point: int) -> Model:
         """Return the model of all rows."""
-        if point in self._first or self._of_all is None:
+        if point in self._asked or point in self._kept or self._of_all is None:
             return self.read(point)
         return self._of_all(point)
 

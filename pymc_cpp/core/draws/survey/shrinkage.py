@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.slices import runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.survey.expansion import Expansion
@@ -65,22 +66,49 @@ def _solve_all(form: GaussianForm, training: Training, scalings: Scalings) -> tu
     outer = _outer(root)
     precisions = np.ones((len(scalings.noise), root.shape[0]))
     precisions[:, : scalings.prior.shape[1]] = scalings.prior**2
-    used = np.unique(outer.indices)
-    added = precisions @ outer[:, used]
+    used = np.unique(outer.indices).astype(np.int64)
+    added = np.ascontiguousarray(precisions @ outer[:, used])
     factors = scalings.columns / np.sqrt(scalings.noise)[:, None]
     right = factors * moment / np.sqrt(scalings.noise)[:, None]
     right += (precisions * training.prior.target) @ root
 
-    def solve(batch: slice) -> Array:
-        matrices = factors[batch, :, None] * gram
-        matrices *= factors[batch, None, :]
-        matrices.reshape(len(matrices), -1)[:, used] += added[batch]
-        return np.linalg.solve(matrices, right[batch, :, None])[..., 0]
+    def solve(batch: slice) -> None:
+        _solve_scaled(gram, factors[batch], used, added[batch], right[batch])
 
-    batches = runs(len(right), max(1, _BATCH_VALUES // p**2))
-    found = np.vstack(list(thread_map(solve, batches, heavy=True)))
+    list(thread_map(solve, runs(len(right), max(1, _BATCH_VALUES // p**2)), heavy=True))
     informed = factors**2 * np.diag(gram)
-    return (found * scalings.columns).T, informed / (informed + precisions @ root.power(2))
+    return (right * scalings.columns).T, informed / (informed + precisions @ root.power(2))
+
+
+@compiled
+def _solve_scaled(gram: Array, factors: Array, places: Array, added: Array, right: Array) -> None:
+    """Solve in place with each ``outer(factors, factors) * gram``, plus `added` at flat `places`.
+
+    Cholesky's method is twice as fast as NumPy's batched solver, which also needs all the matrices.
+    """
+    p = len(gram)
+    lower, inverse = np.zeros((p + 1, p)), np.empty(p)
+    flat = lower.reshape(-1)
+    for draw in range(len(right)):
+        for i in range(p):
+            for j in range(i + 1):
+                lower[i, j] = factors[draw, i] * gram[i, j] * factors[draw, j]
+            lower[p, i] = right[draw, i]  # as a further row, it is solved for on the way
+        for k in range(places.size):
+            flat[places[k]] += added[draw, k]
+        for j in range(p):
+            for i in range(j, p + 1):
+                row, rest = np.uint64(i), 0.0
+                for k in range(j):
+                    rest += lower[row, k] * lower[j, k]
+                lower[row, j] -= rest
+            inverse[j] = 1 / np.sqrt(lower[j, j])
+            for i in range(j + 1, p + 1):
+                lower[np.uint64(i), j] *= inverse[j]
+        for i in range(p - 1, -1, -1):
+            right[draw, i] = found = lower[p, i] * inverse[i]
+            for k in range(i):
+                lower[p, k] -= found * lower[i, k]
 
 
 def _outer(root: sparse.csr_array) -> sparse.csr_array:

@@ -35,16 +35,15 @@ _LEAST_SLACK = 1e-9
 
 def _split(blocks: Blocks, *matrices: Matrix) -> Split:
     total, narrow = sum(matrix.shape[0] for matrix in matrices), len(blocks.shared) <= NARROW
-    group, local = np.empty(total, dtype=int), np.zeros((total, blocks.width))
-    shared, start = np.zeros((total, len(blocks.shared) * narrow)), 0
+    group, local = np.empty(total, dtype=int), np.zeros((blocks.width, total))
+    shared, first = np.zeros((len(blocks.shared) * narrow, total)), 0
     for matrix in matrices:
-        own = slice(start, start := start + matrix.shape[0])
-        out = group[own], local[own], shared[own]
+        out = group[first : first + matrix.shape[0]], local, shared, first
         if not elimination.split_rows(*parts(matrix), blocks.block, blocks.slot, *out):
             raise NeedsDenseError
-    if not narrow:
-        shared = stack_rows(matrices)[:, blocks.shared]
-    return Split(group, local, shared, blocks.count)
+        first += matrix.shape[0]
+    held = shared.T if narrow else stack_rows(matrices)[:, blocks.shared]
+    return Split(group, local.T, held, blocks.count)
 
 
 class Factorisation:
@@ -56,7 +55,7 @@ class Factorisation:
     precision, target : ndarray
         The target is what the blocks leave of each row's.
     factors : ndarray of shape (G, q, q)
-    local_mean : ndarray of shape (G, q, 1)
+    local_mean : ndarray of shape (q, 1, G)
     shared : NarrowFit or WideFit
     log_evidence : float
     """
@@ -71,11 +70,11 @@ class Factorisation:
 
         self.rows = rows = _split(blocks, training.design, prior.root)
         self.factors = blocks.padding.copy()
-        if not elimination.factor_blocks(rows.group, rows.local, precision, self.factors):
+        if not elimination.factor_blocks(rows.group, rows.local.T, precision, self.factors):
             raise NeedsDenseError
-        elimination.whiten_rows(rows.group, rows.local, self.factors)
+        rows.whiten(self.factors)
         self.local_mean = rows.projected(precision, target)
-        elimination.subtract_projection(rows.group, rows.local, self.local_mean, target)
+        rows.subtract(self.local_mean, target)
         self.precision, self.target = precision, target[:, 0]
         kind = WideFit if sparse.issparse(rows.shared) else NarrowFit
         self.shared = kind(rows, precision, self.target)
@@ -107,7 +106,8 @@ class BlockedPosterior(Posterior):
         self._precision, held = precision, 2 * len(blocks.shared) ** 2
         if narrow:
             by_block = elimination.sort_rows(rows.group[:n], blocks.count)
-            self._near = Neighbourhoods(*by_block, precision, rows.local[:n], shared.loadings()[:n])
+            gains = (x[:n] * precision[:, None] for x in (rows.local, shared.loadings()))
+            self._near = Neighbourhoods(*by_block, *gains)
             held += self._near.shared.size
         else:
             self._rows = rows
@@ -135,10 +135,10 @@ class BlockedPosterior(Posterior):
     def _forecast(self, new: NewRows) -> Forecast:
         design = new.design if sparse.issparse(new.design) else sparse.csr_array(new.design)
         rows, fit = _split(self._blocks, design), self._fit
-        elimination.whiten_rows(rows.group, rows.local, self._factors)
+        rows.whiten(self._factors)
         shared = fit.of_new(rows)
         mean = new.offset + shared.mean
-        elimination.subtract_projection(rows.group, rows.local, -self._local_mean, mean[:, None])
+        rows.subtract(-self._local_mean, mean[:, None])
         moments = mean, row_norms(rows.local) + shared.variance + new.variance, new.noise
 
         def loadings() -> Loadings:
@@ -159,10 +159,8 @@ class BlockedPosterior(Posterior):
 
         def influence(chosen: Array | slice) -> Array:
             weights = shared.loadings()[chosen] @ near.shared.T
-            weights *= near.precision
-            ours = rows.group[chosen], rows.local[chosen]
-            theirs = near.rows, near.starts, near.local, near.precision
-            elimination.add_neighbours(*ours, *theirs, weights)
+            ours = rows.group[chosen], np.ascontiguousarray(rows.local[chosen].T)
+            elimination.add_neighbours(*ours, near.rows, near.starts, near.local.T, weights)
             return weights
 
         coupling = Coupling(near, rows.group, rows.local, shared.loadings())

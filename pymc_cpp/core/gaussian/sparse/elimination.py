@@ -1,6 +1,7 @@
 """The compiled loops over a sparse design: one pass over the rows each.
 
 A row's ``group`` is its block, or -1. Its ``local`` part, of shape (q,), is its entries there.
+The rows run along the last axis of every array, so that the innermost loops are the long ones.
 """
 
 import math
@@ -16,6 +17,12 @@ LEAST_PIVOT = 1e-9
 
 
 @compiled
+def _block(group: int) -> np.uint64:
+    """A row in no block has a local part of zeros, so it may count as in the first."""
+    return np.uint64(max(group, 0))
+
+
+@compiled
 def split_rows(
     ends: Array,
     columns: Array,
@@ -25,23 +32,25 @@ def split_rows(
     group: Array,
     local: Array,
     shared: Array,
+    first: int,
 ) -> bool:
-    """Sort the entries of a CSR matrix into `group`, `local` and, if it has columns, `shared`.
+    """Sort the entries of a CSR matrix into `group`, `local` and, if it is not empty, `shared`.
 
-    Returns False if a row touches two blocks.
+    In the last two, its rows start at `first`. Returns False if a row touches two blocks.
     """
     for i in range(group.size):
-        group[i] = -1
-        for entry in range(ends[i], ends[i + 1]):
-            column, value = columns[entry], values[entry]
+        own = -1
+        for entry in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
+            column, value = np.uint64(columns[entry]), values[entry]
             if block[column] < 0:
-                if shared.shape[1]:
-                    shared[i, slot[column]] += value
+                if len(shared):
+                    shared[np.uint64(slot[column]), i + first] += value
             elif value != 0.0:
-                if group[i] >= 0 and group[i] != block[column]:
+                if own >= 0 and own != block[column]:
                     return False
-                group[i] = block[column]
-                local[i, slot[column]] += value
+                own = block[column]
+                local[np.uint64(slot[column]), i + first] += value
+        group[i] = own
     return True
 
 
@@ -66,12 +75,11 @@ def factor_blocks(group: Array, local: Array, precision: Array, factors: Array) 
 
     Returns False if a block is nearly singular.
     """
-    q = local.shape[1]
-    for i in range(group.size):
-        if group[i] >= 0:
-            for j in range(q):
-                for k in range(j + 1):
-                    factors[group[i], j, k] += precision[i] * local[i, j] * local[i, k]
+    q = len(local)
+    for j in range(q):
+        for k in range(j + 1):
+            for i in range(group.size):
+                factors[_block(group[i]), j, k] += precision[i] * local[j, i] * local[k, i]
     for g in range(len(factors)):
         for j in range(q):
             for k in range(j + 1):
@@ -90,34 +98,30 @@ def factor_blocks(group: Array, local: Array, precision: Array, factors: Array) 
 @compiled
 def whiten_rows(group: Array, local: Array, factors: Array) -> None:
     """Multiply each row's local part, in place, by the inverse of its block's Cholesky factor."""
-    for i in range(group.size):
-        g = group[i]
-        if g >= 0:
-            for j in range(local.shape[1]):
-                for k in range(j):
-                    local[i, j] -= factors[g, j, k] * local[i, k]
-                local[i, j] /= factors[g, j, j]
+    for j in range(len(local)):
+        for k in range(j):
+            for i in range(group.size):
+                local[j, i] -= factors[_block(group[i]), j, k] * local[k, i]
+        for i in range(group.size):
+            local[j, i] /= factors[_block(group[i]), j, j]
 
 
 @compiled
 def project(group: Array, local: Array, precision: Array, shared: Array, out: Array) -> None:
-    """Add ``local' diag(precision) shared`` to `out`, of shape (G, q, r), block by block."""
-    for i in range(group.size):
-        if group[i] >= 0:
-            for j in range(local.shape[1]):
-                weight = precision[i] * local[i, j]
-                for k in range(shared.shape[1]):
-                    out[group[i], j, k] += weight * shared[i, k]
+    """Add ``local' diag(precision) shared`` to `out`, of shape (q, r, G), block by block."""
+    for j in range(len(local)):
+        for k in range(len(shared)):
+            for i in range(group.size):
+                out[j, k, _block(group[i])] += precision[i] * local[j, i] * shared[k, i]
 
 
 @compiled
 def subtract_projection(group: Array, local: Array, projection: Array, shared: Array) -> None:
-    """Subtract ``local @ projection[group]`` from each row of `shared`, in place."""
-    for i in range(group.size):
-        if group[i] >= 0:
-            for j in range(local.shape[1]):
-                for k in range(shared.shape[1]):
-                    shared[i, k] -= local[i, j] * projection[group[i], j, k]
+    """Subtract ``local @ projection[..., group]`` from each row's `shared`, in place."""
+    for j in range(len(local)):
+        for k in range(len(shared)):
+            for i in range(group.size):
+                shared[k, i] -= local[j, i] * projection[j, k, _block(group[i])]
 
 
 @compiled
@@ -133,7 +137,7 @@ def left_variances(
 
     `by_block` is from `sort_rows`, and `projection` has q rows for each block.
     """
-    (ends, columns, values), (rows, starts), q = shared, by_block, local.shape[1]
+    (ends, columns, values), (rows, starts), q = shared, by_block, len(local)
     for i in range(out.size):
         out[i] = 0.0
         for entry in range(ends[i], ends[i + 1]):
@@ -149,9 +153,9 @@ def left_variances(
         for place in range(starts[g], starts[g + 1]):
             i = rows[place]
             for j in range(q):
-                out[i] -= 2.0 * local[i, j] * _dot(shared, i, pulls, j)
+                out[i] -= 2.0 * local[j, i] * _dot(shared, i, pulls, j)
                 for k in range(q):
-                    out[i] += local[i, j] * inner[j, k] * local[i, k]
+                    out[i] += local[j, i] * inner[j, k] * local[k, i]
 
 
 @compiled
@@ -165,11 +169,11 @@ def _dot(matrix: Parts, row: int, dense: Array, line: int) -> float:
 
 @compiled
 def add_neighbours(
-    group: Array, local: Array, rows: Array, starts: Array, own: Array, precision: Array, out: Array
+    group: Array, local: Array, rows: Array, starts: Array, own: Array, out: Array
 ) -> None:
-    """Add ``precision[i] * local[j] . own[i]`` to ``out[j, i]``, for the rows i in j's block."""
+    """Add ``local[:, j] . own[:, i]`` to ``out[j, i]``, for the rows i in j's block."""
     for j in range(group.size):
         if group[j] >= 0:
             for i in rows[starts[group[j]] : starts[group[j] + 1]]:
-                for k in range(local.shape[1]):
-                    out[j, i] += precision[i] * local[j, k] * own[i, k]
+                for k in range(len(local)):
+                    out[j, i] += local[k, j] * own[k, i]

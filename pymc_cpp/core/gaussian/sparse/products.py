@@ -1,8 +1,8 @@
-"""Products of a CSR matrix with a dense one, several times faster than SciPy's."""
+"""Products of a CSR matrix with dense ones, several times faster than SciPy's."""
 
 import numpy as np
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
 from pymc_cpp._util.jit import compiled
 
 Parts = tuple[Array, Array, Array]
@@ -48,6 +48,27 @@ def row_times(matrix: Parts, row: int, dense: Array, out: Array, line: int) -> N
         else:
             for j in range(dense.shape[1]):
                 out[to, j] += w * dense[a, j] + x * dense[b, j] + y * dense[c, j] + z * dense[d, j]
+
+
+def lower_blocks_times(blocks: Array, matrix: Matrix) -> Matrix:
+    """Multiply by lower triangular blocks, of shape (G, k, k). A row may list a column twice."""
+    size = blocks.shape[1] * matrix.nnz
+    ends, columns, values = np.zeros(matrix.shape[0] + 1, int), np.empty(size, int), np.empty(size)
+    _lower_blocks_times(np.array(blocks, order="C"), parts(matrix), (ends, columns, values))
+    return trusted_csr(values[: ends[-1]], columns[: ends[-1]], ends, matrix.shape[1])
+
+
+@compiled
+def _lower_blocks_times(blocks: Array, matrix: Parts, out: Parts) -> None:
+    (ends, columns, values), k, count = matrix, blocks.shape[1], 0
+    for g in range(len(blocks)):
+        for j in range(k):
+            for earlier in range(j + 1):
+                for entry in range(ends[g * k + earlier], ends[g * k + earlier + 1]):
+                    out[1][count] = columns[entry]
+                    out[2][count] = blocks[g, j, earlier] * values[entry]
+                    count += 1
+            out[0][g * k + j + 1] = count
 
 
 @compiled

@@ -27,18 +27,29 @@ class NeedsDenseError(ArithmeticError):
 
 @dataclass(frozen=True)
 class Split:
-    """Rows by parts: `group` of shape (k,), `local` of shape (k, q), `shared` of shape (k, r)."""
+    """Rows by parts: `group` of shape (k,), `local` of shape (k, q), `shared` of shape (k, r).
+
+    Dense parts are in Fortran's order, so that their transposes suit `elimination`.
+    """
 
     group: Array
     local: Array
     shared: Matrix
     blocks: int
 
+    def whiten(self, factors: Array) -> None:
+        """Apply `elimination.whiten_rows`."""
+        elimination.whiten_rows(self.group, self.local.T, factors)
+
     def projected(self, precision: Array, columns: Array) -> Array:
-        """Return ``local' diag(precision) columns`` for each block, of shape (G, q, c)."""
-        out = np.zeros((self.blocks, self.local.shape[1], columns.shape[1]))
-        elimination.project(self.group, self.local, precision, columns, out)
+        """Return ``local' diag(precision) columns`` for each block, of shape (q, c, G)."""
+        out = np.zeros((self.local.shape[1], columns.shape[1], self.blocks))
+        elimination.project(self.group, self.local.T, precision, columns.T, out)
         return out
+
+    def subtract(self, projection: Array, columns: Array) -> None:
+        """Take from `columns`, of shape (k, c), what a projection on the blocks accounts for."""
+        elimination.subtract_projection(self.group, self.local.T, projection, columns.T)
 
     @property
     def slots(self) -> Array:
@@ -78,24 +89,21 @@ class NarrowFit:
 
     def __init__(self, rows: Split, precision: Array, target: Array) -> None:
         self._projection = rows.projected(precision, rows.shared)
-        left, scale = self._left(rows), np.sqrt(precision)
+        rows.subtract(self._projection, rows.shared)
+        left, scale = rows.shared, np.sqrt(precision)
         nothing = Prior(np.empty((0, left.shape[1])), np.empty(0))
         fit = LeastSquares(left * scale[:, None], target * scale, nothing)
         self._mean, self._root = fit.coefficients, fit.covariance_root
         self.log_evidence = fit.log_evidence
 
-    def _left(self, rows: Split) -> Array:
-        elimination.subtract_projection(rows.group, rows.local, self._projection, rows.shared)
-        return rows.shared
-
     def of_training(self, rows: Split) -> SharedPart:
         """Describe the rows that were fitted."""
-        loadings = rows.shared @ self._root
+        loadings = (self._root.T @ rows.shared.T).T
         return SharedPart(rows.shared @ self._mean, row_norms(loadings), lambda: loadings)
 
     def of_new(self, rows: Split) -> SharedPart:
         """Describe other rows."""
-        self._left(rows)
+        rows.subtract(self._projection, rows.shared)
         return self.of_training(rows)
 
 
@@ -118,8 +126,8 @@ class WideFit:
 
     def _means(self, rows: Split) -> Array:
         means = (rows.shared @ self._mean)[:, None]
-        projected = (self._projection @ self._mean).reshape(rows.blocks, -1, 1)
-        elimination.subtract_projection(rows.group, rows.local, projected, means)
+        projected = (self._projection @ self._mean).reshape(rows.blocks, 1, -1)
+        rows.subtract(projected.T.copy(), means)
         return means[:, 0]
 
     def _left(self, rows: Split) -> Matrix:
@@ -142,7 +150,7 @@ class WideFit:
         """Describe other rows."""
         variance, projection = np.empty(len(rows.group)), parts(self._projection)
         elimination.left_variances(
-            parts(rows.shared), rows.local, rows.by_block, projection, self._covariance, variance
+            parts(rows.shared), rows.local.T, rows.by_block, projection, self._covariance, variance
         )
         variance = np.maximum(variance, 0.0)
         return SharedPart(self._means(rows), variance, lambda: times(self._left(rows), self._root))

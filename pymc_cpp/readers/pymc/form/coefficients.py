@@ -9,9 +9,10 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
+from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.memory import require_memory
 from pymc_cpp.core.gaussian.form import Prior
+from pymc_cpp.core.gaussian.sparse.products import lower_blocks_times
 from pymc_cpp.readers.interpreter.program import Values, sources
 from pymc_cpp.readers.pymc.form.sparsity import STEP
 from pymc_cpp.readers.pymc.model.distributions import Factor
@@ -119,9 +120,8 @@ def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> P
     log_norm = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
     if sparse.issparse(matrix):
         inverses = np.broadcast_to(np.linalg.inv(roots), (*shape, k)).reshape(-1, k, k)
-        columns = np.repeat(np.arange(len(offset)).reshape(-1, k), k, axis=0).ravel()
-        whiten = trusted_csr(inverses.ravel(), columns, k * np.arange(len(offset) + 1), len(offset))
-        return Prior(whiten @ matrix, -(whiten @ offset), log_norm)
+        target = -(inverses * offset.reshape(-1, 1, k)).sum(axis=-1).ravel()
+        return Prior(lower_blocks_times(inverses, matrix), target, log_norm)
     stacked = np.column_stack([matrix, -offset]).reshape(len(factors), k, -1)
     if len(factors) == 1:
         whitened = solve_triangular(factors[0], stacked[0], lower=True)
