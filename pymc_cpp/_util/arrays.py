@@ -1,7 +1,6 @@
 """The array types that annotations use, and what makes dense and sparse matrices alike."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -26,7 +25,8 @@ def _empty(rows: int, columns: int) -> Matrix:
 
 def trusted_csr(values: Array, columns: Array, ends: Array, width: int) -> Matrix:
     """Wrap the parts of a CSR matrix. SciPy's checks of them can cost more than a whole solve."""
-    matrix = copy(_empty(len(ends) - 1, width))
+    matrix = csr_array.__new__(csr_array)
+    vars(matrix).update(vars(_empty(len(ends) - 1, width)))
     matrix.data = values
     matrix.indices, matrix.indptr = np.asarray(columns, np.int64), np.asarray(ends, np.int64)
     matrix.has_sorted_indices = matrix.has_canonical_format = False

@@ -127,7 +127,7 @@ def _surveyed(
     values = [np.empty((m, len(inverse))) for _ in range(MINIMISER)]
     if divergence is not None:
         values.append(np.empty_like(values[MEAN]) if room is None else room)
-    summed = [] if divergence is None else [MEAN, MINIMISER]
+    summed = [MEAN] if divergence is None else [MEAN, MINIMISER]
     error = survey.estimate(evaluate, values, passes, summed=summed)
 
     by_draw = {q: np.take(right, inverse, axis=1) for q, (_, right) in guesses.items()}

@@ -9,6 +9,7 @@ where the coefficients have a Gaussian prior and the optional process has covari
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -146,9 +147,13 @@ class Hyperparameters:
 
     def centre(self) -> Array:
         """Return the draw, of shape (D,), that lies nearest to the median of all."""
+        return self.draws[self._central]
+
+    @cached_property
+    def _central(self) -> int:
         spread = self.draws.std(axis=0)
         distance = (self.draws - np.median(self.draws, axis=0)) / np.where(spread > 0, spread, 1)
-        return self.draws[np.argmin(np.square(distance).sum(axis=1))]
+        return int(np.argmin(np.square(distance).sum(axis=1)))
 
     def sample(self, size: int) -> Array:
         """Return indices of at most `size` draws, stratified on the first hyperparameter."""

@@ -7,7 +7,7 @@ parabola needs ``sum(c w**2)`` and ``sum(c e w**3)``: forms in ``t``, built once
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, inlined
 from pymc_cpp.core.criterion.divergences import GaussianWell
 from pymc_cpp.core.criterion.near_and_far.one_row import room, solve_row
 from pymc_cpp.core.gaussian.least_squares import row_norms
@@ -62,7 +62,7 @@ def solve(
     if key not in rows.sums:
         rows.sums[key] = _forms(rows.shared.T, training)
     _solve(
-        (coupling.group, local, shared, variance),
+        (np.argsort(coupling.group), coupling.group, local, shared, variance),
         (rows.rows, rows.starts, rows.local.T, rows.shared.T, training),
         (*_sums(shared, rows.sums[key]), far[0], far[1]),
         (divergence.code, divergence.alpha, tolerance),
@@ -114,6 +114,13 @@ def _sums(t: Array, forms: Array) -> tuple[Array, Array]:
     return square, cube
 
 
+@inlined
+def _gather(source: Array, columns: Array, out: Array, line: int) -> None:
+    for k in range(len(source)):
+        for j in range(columns.size):
+            out[np.uint64(line + k), j] = source[k, np.uint64(columns[j])]
+
+
 @compiled
 def _solve(
     new: tuple[Array, ...],
@@ -123,30 +130,34 @@ def _solve(
     points: Array,
     out: Array,
 ) -> None:
-    group, local, shared, variances = new
+    order, group, local, shared, variances = new
     rows, starts, own_local, own_shared, training = old
     squares, cubes, spreads, reaches = far
     influence, near, wells = room(0)
-    for row in range(group.size):
+    gains, r, last = np.empty((0, 0)), len(shared), -2
+    # Taken by group, the new rows gather their near rows once for all.
+    for row in order:
         g, variance = group[row], variances[row]
         first, size = (starts[g], starts[g + 1] - starts[g]) if g >= 0 else (0, 0)
-        if size + 1 != influence.size:
-            influence, near, wells = room(size)
+        if g != last:
+            (influence, near, wells), gains, last = room(size), np.empty((r + len(local), size)), g
+            members = rows[first : first + size]
+            _gather(training, members, near, 0)
+            _gather(own_shared, members, gains, 0)
+            _gather(own_local, members, gains, r)
         square, cube = squares[row], cubes[row]
         for j in range(size):
-            i = np.uint64(rows[first + j])
-            weight = through_block = 0.0
-            for k in range(len(shared)):
-                weight += shared[k, row] * own_shared[k, i]
-            for k in range(len(local)):
-                through_block += local[k, row] * own_local[k, i]
-            influence[j] = weight + through_block
-            for k in range(3):
-                near[k, j] = training[k, i]
-            # The sums ran over the near rows too.
-            counted = weight * weight * training[1, i] * training[2, i]
+            influence[j] = 0.0
+        for k in range(r):
+            for j in range(size):
+                influence[j] += shared[k, row] * gains[k, j]
+        for j in range(size):  # the sums ran over the near rows too
+            counted = influence[j] * influence[j] * near[1, j] * near[2, j]
             square -= counted
-            cube -= counted * weight * training[0, i]
+            cube -= counted * influence[j] * near[0, j]
+        for k in range(len(local)):
+            for j in range(size):
+                influence[j] += local[k, row] * gains[np.uint64(r + k), j]
 
         eps = spreads[row] ** 2 / variance
         sums = square, cube, eps, reaches[row], _SECOND_TERM * eps

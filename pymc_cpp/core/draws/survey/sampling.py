@@ -104,18 +104,26 @@ class Survey:
         """Fill the q arrays `out`, of shape (m, T), and return the errors found, of shape (q, m).
 
         Each row is accepted on its own error. One that never is, or that may jump between draws,
-        is solved at every draw.
+        is solved at every draw. Only the sum of the `summed` quantities needs to be accurate.
         """
         q, m = len(out), len(out[0])
         inverse, errors = self._nodes.inverse, np.zeros((q, m))
         active, seen, smooth = np.arange(m), np.empty((q, m, 0)), np.ones(m, dtype=bool)
-        fills = []
+        fills, others = [], [x for x in range(q) if x not in summed]
         for stage in self.stages():
             fresh, masks = zip(*evaluate(stage.points[seen.shape[-1] :], active), strict=True)
             seen = np.concatenate([seen, np.stack(fresh, axis=-1)], axis=-1)
             smooth &= np.all(masks, axis=0)
-            choice, error = stage.fit(seen, each_draw=self._each_draw, summed=summed)
-            passed = passes(error, seen, stage, active) & smooth
+            choice, error = np.zeros((q, len(active)), dtype=int), np.zeros((q, len(active)))
+            passed = smooth.copy()
+            # Most rows that fail do so on the sum, and then need no fit of the other quantities.
+            for quantities in filter(None, [summed, others]):
+                if passed.any():
+                    cells = np.ix_(quantities, np.flatnonzero(passed))
+                    choice[cells], error[cells] = stage.fit(
+                        seen[cells], each_draw=self._each_draw, summed=quantities is summed
+                    )
+                    passed &= passes(error, seen, stage, active)
             if passed.any():
                 accepted = seen[:, passed], choice[:, passed], inverse, active[passed]
                 fills.append(partial(stage.fill, *accepted, out))

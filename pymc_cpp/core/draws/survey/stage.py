@@ -5,7 +5,7 @@ draw enter with chance ``p``, have weight ``a`` in the mean of the fit over all 
 ``e`` when it is held out. That mean then has variance ``sum((1 - p) (a e)**2)``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -88,12 +88,10 @@ class Stage:
         """Estimate the sd over all draws, from values of shape (..., K)."""
         return np.sqrt(np.square(values - (values @ self.weights)[..., None]) @ self.weights)
 
-    def fit(
-        self, values: Array, *, each_draw: bool, summed: Sequence[int] = ()
-    ) -> tuple[Array, Array]:
+    def fit(self, values: Array, *, each_draw: bool, summed: bool = False) -> tuple[Array, Array]:
         """Choose for values of shape (q, m, K) the regressions that do best at held-out draws.
 
-        The errors of the `summed` quantities are scaled to add up to the bound for their sum.
+        If `summed`, the errors are scaled to add up to the bound for the quantities' sum.
 
         Returns
         -------
@@ -116,16 +114,17 @@ class Stage:
         rows, whole = np.arange(values.shape[1]), np.zeros(values.shape[1:])
         for quantity, own in enumerate(values):
             centred = own - own[:, :1]
-            gaps, rounding = centred @ maps[:1], _ROUNDING * bound(centred)
-            if np.any(bound(gaps) > rounding):
-                gaps = np.concatenate([gaps, centred @ maps[1:]])
-            errors = bound(gaps)
+            gaps = np.empty((len(maps), *own.shape))
+            errors = bound(np.matmul(centred, maps[:1], out=gaps[:1]))
+            rounding = _ROUNDING * bound(centred)
+            if np.any(errors > rounding):
+                errors = np.vstack([errors, bound(np.matmul(centred, maps[1:], out=gaps[1:]))])
             choice[quantity] = np.maximum(errors, rounding).argmin(axis=0)
             error[quantity] = errors[choice[quantity], rows]
-            if quantity in summed:
+            if summed:
                 whole += gaps[choice[quantity], rows]
-        if summed := list(summed):
-            error[summed] *= np.minimum(bound(whole) / (error[summed].sum(axis=0) + 1e-300), 1.0)
+        if summed:
+            error *= np.minimum(bound(whole) / (error.sum(axis=0) + 1e-300), 1.0)
         return choice, error
 
     def fill(
