@@ -1,8 +1,10 @@
-"""Indexing in the interpreter means what it does in NumPy."""
+"""The interpreter's short cuts for indexing and solving mean what NumPy and SciPy do."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 from pymc_cpp.readers.interpreter.lookups import lookup
 from pymc_cpp.readers.interpreter.program import Program
@@ -30,3 +32,15 @@ def test_a_lookup(pick, quick):
     (found,) = Program([picked])({table: TABLE, index: INDEX})
     np.testing.assert_array_equal(found, pick(TABLE, INDEX))
     assert not quick or lookup(picked.owner) is not None
+
+
+@pytest.mark.parametrize("matrices", [(), (1,), (5,)])
+def test_many_vectors_of_an_mvnormal_with_one_covariance_or_several(matrices):
+    roots = np.tril(np.random.default_rng(1).uniform(0.5, 1, (*matrices, 6, 6)))
+    value = pt.tensor3()
+    density = pm.logp(pm.MvNormal.dist(np.zeros(6), chol=roots), value)
+    covariances = np.broadcast_to(roots @ roots.mT, (5, 6, 6))
+    expected = [
+        stats.multivariate_normal(cov=x).logpdf(TABLE[:, i]) for i, x in enumerate(covariances)
+    ]
+    np.testing.assert_allclose(Program([density])({value: TABLE})[0].T, expected)

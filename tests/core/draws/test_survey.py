@@ -7,6 +7,7 @@ from pymc_cpp.core.draws.nodes import Nodes
 from pymc_cpp.core.draws.survey.expansion import Expansion
 from pymc_cpp.core.draws.survey.regression import regressions
 from pymc_cpp.core.draws.survey.sampling import Survey
+from pymc_cpp.core.draws.survey.shrinkage import _solve_scaled
 from pymc_cpp.core.draws.survey.table import Table
 from pymc_cpp.core.gaussian.form import NewRows
 
@@ -105,6 +106,17 @@ def test_held_out_errors_are_those_of_a_fit_that_ignores_the_point(smooth):
             assert (predicted @ fit.held_out)[point] == pytest.approx(0, abs=1e-6)
             found = np.matmul(*fit.factors(predicted, points))[point]
             assert found == pytest.approx(predicted[point], abs=1e-6)
+
+
+@pytest.mark.parametrize("p", [1, 7, 40])
+def test_the_coefficients_at_all_draws_solve_their_normal_equations(p):
+    rng = np.random.default_rng(p)
+    X, factors, right = rng.normal(size=(30, p)), *rng.lognormal(size=(2, 9, p))
+    prior = rng.uniform(1, 2, (9, 1, 1)) * (np.eye(p) + 0.3)
+    matrices = factors[:, :, None] * (X.T @ X) * factors[:, None] + prior
+    expected = np.linalg.solve(matrices, right[..., None])[..., 0]
+    _solve_scaled(X.T @ X, factors, np.arange(p * p), prior.reshape(9, -1), right)
+    np.testing.assert_allclose(right, expected, atol=1e-10)
 
 
 def test_the_expansion_follows_exact_ridge_regressions():

@@ -115,6 +115,25 @@ def test_sorting_by_weight_serves_most_rows_within_its_bound(dense, tolerance, d
     assert np.all(error * certain <= tolerance * np.sqrt(forecast.variance))
 
 
+@pytest.mark.parametrize("unit", [1e-45, 1.0, 1e45])
+@pytest.mark.parametrize("outlier", [0.0, 1e4])
+def test_single_precision_is_used_only_where_it_keeps_the_tolerance(unit, outlier):
+    rng, n, p = np.random.default_rng(5), 600, 60
+    X, new = np.split(rng.normal(size=(n + 80, p)) * np.geomspace(1, 1e-30, p) ** 0.1 + 3, [n])
+    y = unit * (X[:, 0] + rng.normal(size=n) + outlier * (np.arange(n) == 7))
+    prior, noise = Prior(np.eye(p) / unit, np.zeros(p)), np.full(n, unit**2)
+    posterior = condition(Training(0 * y, X, prior, noise), y, np.tile([1e-60, 1, 1], n // 3))
+    forecast, asked = posterior.forecast(NewRows(np.zeros(80), new, noise[:80])), []
+    watched = replace(
+        forecast, single_influence=lambda x: asked.append(x) or forecast.single_influence(x)
+    )
+    found, exact = (
+        minimiser.minimise(DensityPower(1.0), posterior.loo, watched, x)[0] for x in (1e-6, 1e-13)
+    )
+    assert bool(asked) == (not outlier)
+    assert np.all(np.abs(found - exact) <= 1e-6 * np.sqrt(forecast.variance))
+
+
 def test_the_short_cut_serves_nearly_all_rows_of_an_ordinary_hierarchy():
     training, y, new = hierarchy(1, 5000, 500, m=200)
     posterior, divergence = condition(training, y), DensityPower(1.0)

@@ -38,8 +38,8 @@ def _split(blocks: Blocks, *matrices: Matrix) -> Split:
     group, local = np.empty(total, dtype=int), np.zeros((blocks.width, total))
     shared, first = np.zeros((len(blocks.shared) * narrow, total)), 0
     for matrix in matrices:
-        out = group[first : first + matrix.shape[0]], local, shared, first
-        if not elimination.split_rows(*parts(matrix), blocks.block, blocks.slot, *out):
+        out = group[first : first + matrix.shape[0]], local, shared
+        if not elimination.split_rows(parts(matrix), blocks.block, blocks.slot, first, *out):
             raise NeedsDenseError
         first += matrix.shape[0]
     held = shared.T if narrow else stack_rows(matrices)[:, blocks.shared]

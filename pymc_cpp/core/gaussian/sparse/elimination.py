@@ -24,20 +24,19 @@ def _block(group: int) -> np.uint64:
 
 @compiled
 def split_rows(
-    ends: Array,
-    columns: Array,
-    values: Array,
+    matrix: Parts,
     block: Array,
     slot: Array,
+    first: int,
     group: Array,
     local: Array,
     shared: Array,
-    first: int,
 ) -> bool:
     """Sort the entries of a CSR matrix into `group`, `local` and, if it is not empty, `shared`.
 
     In the last two, its rows start at `first`. Returns False if a row touches two blocks.
     """
+    ends, columns, values = matrix
     for i in range(group.size):
         own = -1
         for entry in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
