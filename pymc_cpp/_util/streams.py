@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, subroutine
 
 # SplitMix64 (Steele, Lea and Flood, 2014). NumPy's generators take longer to start than this takes
 # to make a row's numbers, and hold the GIL meanwhile.
@@ -41,7 +41,7 @@ def _bits(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
     return out.view(np.int32)
 
 
-@compiled
+@subroutine
 def _mixed(word: np.uint64) -> np.uint64:
     word = (word ^ word >> np.uint64(30)) * _FIRST
     word = (word ^ word >> np.uint64(27)) * _SECOND
@@ -70,19 +70,19 @@ def normals(entropy: int, stream: Stream, keys: Array, size: int) -> Array:
     times as fast as NumPy's own.
     """
     bits = _bits(entropy, stream, keys, size)
-    _box_muller(bits, bits.shape[1] // 2)
-    return np.ascontiguousarray(bits.view(np.float32)[:, :size])
+    out = np.empty(bits.shape, np.float32)
+    _box_muller(bits, np.uint64(bits.shape[1] // 2), out)
+    return np.ascontiguousarray(out[:, :size])
 
 
 @compiled
-def _box_muller(bits: Array, half: int) -> None:
-    """Overwrite random integers with Normal floats. Series stand in for calls, which are slow."""
-    single, drawn = np.float32, np.empty(2 * half, np.float32)
+def _box_muller(bits: Array, half: np.uint64, out: Array) -> None:
+    """Turn random integers into Normal floats. Series stand in for calls, which are slow."""
+    single = np.float32
     for i in range(len(bits)):
-        first, second, sines = bits[i, :half], bits[i, half:], drawn[half:]
         for t in range(half):
             # With u = 2**k f and f near 1, log(f) is twice the inverse tanh of (f - 1) / (f + 1).
-            word = single(abs(single(first[t])) + single(0.5)).view(np.int32)
+            word = single(abs(single(bits[i, t])) + single(0.5)).view(np.int32)
             k = np.int32(np.int32(word - _ROOT_OF_HALF) >> 23)
             f = np.int32(word - np.int32(k << 23)).view(np.float32)
             s = (f - single(1)) / (f + single(1))
@@ -91,12 +91,10 @@ def _box_muller(bits: Array, half: int) -> None:
                 log = single(2 / order) + s * s * log
             radius = np.sqrt(abs(single(2) * (s * log + single(np.int32(k - 31)) * single(_LN2))))
             # These are of half the angle, on which the series converge soon.
-            x, sin, cos = single(second[t]) * single(np.pi * 2.0**-32), single(1), single(1)
+            x, sin, cos = single(bits[i, half + t]) * single(np.pi * 2.0**-32), single(1), single(1)
             for order in range(12, 0, -2):
                 sin = single(1) - x * x * sin * single(1 / (order * (order + 1)))
                 cos = single(1) - x * x * cos * single(1 / (order * (order - 1)))
             sin *= x
-            drawn[t], sines[t] = radius * (cos - sin) * (cos + sin), radius * (sin + sin) * cos
-        words = drawn.view(np.int32)
-        for t in range(2 * half):
-            bits[i, t] = words[t]
+            out[i, t] = radius * (cos - sin) * (cos + sin)
+            out[i, half + t] = radius * (sin + sin) * cos

@@ -49,9 +49,10 @@ def test_the_series_give_box_and_mullers_formula_at_the_extremes_too():
     bits[0, :4] = bits[1, 200:204] = -(2**31), 2**31 - 1, 0, -1
     radius = np.sqrt(np.abs(2 * np.log((np.abs(1.0 * bits[:, :200]) + 0.5) / 2**31)))
     angle = np.pi * (bits[:, 200:] / 2**31)
-    _box_muller(bits, 200)
+    found = np.empty(bits.shape, np.float32)
+    _box_muller(bits, np.uint64(200), found)
     expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
-    np.testing.assert_allclose(bits.view(np.float32), expected, atol=5e-5)
+    np.testing.assert_allclose(found, expected, atol=5e-5)
 
 
 @given(seed=st.integers(0, 999), longest=st.integers(0, 11), width=st.integers(1, 9))

@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, subroutine
 
 _MAX_INTERVALS = 200_000
 _MAX_DEPTH = 100
 
 
-@compiled
+@subroutine
 def _least_value(wells: Array, low: float, high: float) -> float:
     """Bound the objective from below, without its constant part; exact when low == high."""
     total = 0.0
@@ -55,7 +55,7 @@ def curvature_range(wells: Array, low: float, high: float) -> tuple[float, float
     return least, most
 
 
-@compiled
+@subroutine
 def _root(wells: Array, low: float, high: float) -> float:
     """Find the zero of a rising slope by Newton's method, kept inside the bracket."""
     at = 0.5 * (low + high)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, inlined, subroutine
 from pymc_cpp.core.criterion.divergences import DPD, HELLINGER
 
 
@@ -53,7 +53,7 @@ def fill_wells(
     return moment / total if total > 0.0 else 0.0
 
 
-@compiled
+@subroutine
 def _all_convex(wells: Array, low: float, high: float) -> bool:
     middle, half = 0.5 * (low + high), 0.5 * (high - low)
     outside = 0.0
@@ -63,7 +63,7 @@ def _all_convex(wells: Array, low: float, high: float) -> bool:
     return outside == 0.0
 
 
-@compiled
+@subroutine
 def reach_of(wells: Array) -> float:
     """Return the distance from 0 of the furthest centre."""
     # Non-negative floats are ordered like their bits, and an integer maximum vectorises.
@@ -73,7 +73,7 @@ def reach_of(wells: Array) -> float:
     return np.int64(largest).view(np.float64)  # type: ignore[return-value]
 
 
-@compiled
+@subroutine
 def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
     slope = curvature = 0.0
     for i in range(wells.shape[1]):
@@ -90,7 +90,7 @@ def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
     return slope, curvature
 
 
-@compiled
+@inlined
 def solve_convex(wells: Array, at: float, reach: float, error: float) -> tuple[float, float, bool]:
     """Run Newton's method from `at` to within `error`, if the wells are provably convex.
 

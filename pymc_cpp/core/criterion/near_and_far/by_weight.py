@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_cpp._util.arrays import Array, Matrix
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, subroutine
 from pymc_cpp.core.criterion.divergences import BHATTACHARYYA, DPD, HELLINGER, GaussianWell
 from pymc_cpp.core.criterion.near_and_far.one_row import room, solve_row
 from pymc_cpp.core.gaussian.sparse.products import Parts, parts, row_times
@@ -46,7 +46,7 @@ def solve(
     return out
 
 
-@compiled
+@subroutine
 def _height(coupling: float, first: float, second: float) -> float:
     return coupling * (1.0 + coupling * (first + coupling * second))
 

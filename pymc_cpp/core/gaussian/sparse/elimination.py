@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, subroutine
 from pymc_cpp.core.gaussian.sparse.products import Parts, row_times
 
 # A pivot below this share of its diagonal entry has lost too many digits.
 LEAST_PIVOT = 1e-9
 
 
-@compiled
+@subroutine
 def _block(group: int) -> np.uint64:
     """A row in no block has a local part of zeros, so it may count as in the first."""
     return np.uint64(max(group, 0))
@@ -157,7 +157,7 @@ def left_variances(
                     out[i] += local[j, i] * inner[j, k] * local[k, i]
 
 
-@compiled
+@subroutine
 def _dot(matrix: Parts, row: int, dense: Array, line: int) -> float:
     ends, columns, values = matrix
     total = 0.0

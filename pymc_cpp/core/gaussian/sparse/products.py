@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
-from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.jit import compiled, subroutine
 
 Parts = tuple[Array, Array, Array]
 """A CSR matrix's row ends, columns and values."""
@@ -27,7 +27,7 @@ def _times(matrix: Parts, dense: Array, out: Array) -> None:
         row_times(matrix, i, dense, out, i)
 
 
-@compiled
+@subroutine
 def row_times(matrix: Parts, row: int, dense: Array, out: Array, line: int) -> None:
     """Write ``matrix[row] @ dense`` to ``out[line]``, taking four entries in each pass."""
     ends, columns, values = matrix
