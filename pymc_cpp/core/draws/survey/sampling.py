@@ -119,7 +119,7 @@ class Survey:
             # Most rows that fail do so on the sum, and then need no fit of the other quantities.
             for quantities in filter(None, [summed, others]):
                 if passed.any():
-                    cells = np.ix_(quantities, np.flatnonzero(passed))
+                    cells = np.ix_(np.array(quantities), np.flatnonzero(passed))
                     choice[cells], error[cells] = stage.fit(
                         seen[cells], each_draw=self._each_draw, summed=quantities is summed
                     )
