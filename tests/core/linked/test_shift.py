@@ -1,13 +1,13 @@
 """The shift of a linked form, against CPP by quadrature."""
 
+from functools import cache
+
 import glms
 import numpy as np
 import pymc as pm
 import pytest
 from helpers import container, groups, kept, sample, table
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from quadrature import FAMILIES, Exact
+from quadrature import FAMILIES, FOLLOW_UP, Exact
 
 import pymc_cpp
 
@@ -15,40 +15,136 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*look like outliers", "ignore:CPP departs", "ignore:.*too narrow"
 )
 EVEN, LEVERED = np.linspace(-1, 1, 15), [-1, -0.75, -0.5, -0.25, 0, 1]
+SHARE, FLOOR = 1 / 4, 0.002  # of the true shift; and in posterior sd, for the oracle's own error
+HELLINGER, BHATTACHARYYA, DPD = ("hellinger", 1.0), ("bhattacharyya", 1.0), ("dpd", 0.5)
+
+LIFETIMES = [0.3, 2, 0.2, 0.5, 0.4, 0.8, 0.6, 1.1, 0.7, 1.3, 2, 1.0, 2, 1.4, 2]
+# Each has one row at odds with the rest: family, x, y and the new row.
+SPOILED = {
+    "poisson outlier": ("poisson", EVEN, [2, 0, 1, 1, 4, 2, 3, 3, 6, 4, 5, 9, 7, 35, 8], 0.5),
+    "poisson": ("poisson", LEVERED, [1, 3, 4, 9, 13, 3], 0.4),
+    "logit": ("logit", LEVERED, [0, 1, 0, 1, 1, 0], 0.6),
+    "probit": ("probit", EVEN, [0, 0, 1, 0, 0, 0, 1, 1, 0, 1, 1, 1, 0, 1, 1], 1.3),
+    "negative binomial": ("negative binomial", LEVERED, [1, 3, 4, 9, 13, 3], 0.4),
+    "gamma": ("gamma", LEVERED, [0.5, 1.4, 0.9, 2.8, 3.1, 1.0], 0.8),
+    "censored normal": ("censored normal", LEVERED, [0, 0, 0.9, 1.6, 2.4, 0.5], 0.6),
+    "survival": ("survival", EVEN, np.minimum(LIFETIMES, FOLLOW_UP), -0.5),
+    "ordered": ("ordered", LEVERED, [0, 1, 1, 3, 3, 0], 0.6),
+    "zero-inflated": ("zero-inflated", LEVERED, [1, 0, 4, 9, 13, 3], 0.4),
+    "beta": ("beta", LEVERED, [0.2, 0.35, 0.4, 0.6, 0.7, 0.4], 0.6),
+    "weibull": ("weibull", LEVERED, [0.5, 1.4, 0.9, 2.8, 3.1, 1.0], 0.8),
+}
+
+# The cases in which the package is known to miss the bound. One that meets it fails until it is
+# taken off this list.
+MISSED = {
+    "zero-inflated, hellinger",
+    "zero-inflated, bhattacharyya",
+    "zero-inflated, dpd",
+    "weibull, hellinger",
+    "weibull, bhattacharyya",
+    "weibull, dpd",
+    "poisson, 50 rows, hellinger",
+    "poisson, 50 rows, dpd",
+    "logit, 50 rows, hellinger",
+    "logit, 50 rows, dpd",
+    "probit, 50 rows, hellinger",
+    "censored normal, 50 rows, hellinger",
+    "survival, 20 rows, hellinger",
+    "survival, 50 rows, hellinger",
+    "ordered, 20 rows, dpd",
+    "ordered, 50 rows, hellinger",
+    "ordered, 50 rows, dpd",
+    "zero-inflated, 20 rows, hellinger",
+    "zero-inflated, 20 rows, dpd",
+    "zero-inflated, 50 rows, hellinger",
+    "zero-inflated, 50 rows, dpd",
+    "beta, 20 rows, hellinger",
+    "beta, 50 rows, hellinger",
+    "weibull, 20 rows, hellinger",
+    "weibull, 20 rows, dpd",
+    "weibull, 50 rows, hellinger",
+    "weibull, 50 rows, dpd",
+}
 
 
-def assert_near(exact, new, divergence="hellinger", alpha=1.0):
+class ShiftError(AssertionError):
+    """The shift misses its bound. A case in MISSED may fail in this way only."""
+
+
+def case(*values, id):
+    miss = pytest.mark.xfail(reason="The shift misses its bound.", raises=ShiftError, strict=True)
+    return pytest.param(*values, id=id, marks=[miss] if id in MISSED else [])
+
+
+@cache
+def spoiled(sample):
+    return Exact(*SPOILED[sample][:3])
+
+
+@cache
+def ordinary(name, n):
+    rng = np.random.default_rng(n)
+    x = rng.uniform(-1, 1, n)
+    return Exact(name, x, FAMILIES[name].draw(rng, 0.3 + x))
+
+
+def assert_near(exact, new, divergence, alpha):
+    """Compare shift with shift, so that the draws' error in the plug-in cancels."""
     (plugin, sd), (model, idata) = exact.plugin(new), exact.fit()
-    expected = exact.minimiser(new, divergence, alpha)
+    true = exact.shift(new, divergence, alpha) / sd
+    bound = SHARE * abs(true) + FLOOR
+    assert abs(true) > bound, "A shift of zero, or of the wrong sign, must fail."
     found = table(idata, [new], model=model, divergence=divergence, alpha=alpha, per_draw=False)
-    assert found.plugin.item() == pytest.approx(plugin, abs=0.02 * sd)
-    assert found.prediction.item() == pytest.approx(
-        expected, abs=max(0.15 * sd, abs(expected - plugin) / 5)
-    )
+    # The mean of a censored law is taken at a hundred of the draws.
+    thinned = exact.family in (FAMILIES["censored normal"], FAMILIES["survival"])
+    assert found.plugin.item() == pytest.approx(plugin, abs=(0.05 if thinned else 0.02) * sd)
+    ours = (found.prediction - found.plugin).item() / sd
+    if exact.family.exponential:  # the manual's bound, which holds for the known misses too
+        assert ours == pytest.approx(true, abs=0.15, rel=0.2)
+    assert np.isfinite(ours)
+    if abs(ours - true) > bound:
+        raise ShiftError(f"The shift is {ours:.3f} posterior sd, and should be {true:.3f}.")
 
 
 @pytest.mark.parametrize(
-    ("name", "x", "y", "new"),
+    ("sample", "setting"),
     [
-        ("poisson", EVEN, [2, 0, 1, 1, 4, 2, 3, 3, 6, 4, 5, 9, 7, 35, 8], 0.5),
-        ("poisson", LEVERED, [1, 3, 4, 9, 13, 3], 0.4),
-        ("logit", LEVERED, [0, 1, 0, 1, 1, 0], 0.6),
-        ("probit", EVEN, [0, 0, 1, 0, 0, 0, 1, 1, 0, 1, 1, 1, 0, 1, 1], 1.3),
-        ("gamma", LEVERED, [0.5, 1.4, 0.9, 2.8, 3.1, 1.0], 0.8),
+        case(sample, setting, id=f"{sample}, {setting[0]}")
+        for sample in SPOILED
+        for setting in (HELLINGER, BHATTACHARYYA, DPD)
+        # DPD depends on the measure of an atom, and is infinite for a Beta of small enough mean.
+        if setting != DPD or sample not in ("censored normal", "survival", "beta")
     ],
 )
-@pytest.mark.parametrize("setting", [("hellinger", 1.0), ("bhattacharyya", 1.0), ("dpd", 0.5)])
-def test_small_and_spoiled_samples(name, x, y, new, setting):
-    assert_near(Exact(name, x, y), new, *setting)
+def test_small_and_spoiled_samples(sample, setting):
+    assert_near(spoiled(sample), SPOILED[sample][3], *setting)
 
 
 @pytest.mark.brute_force
-@settings(max_examples=12)
-@given(seed=st.integers(0, 999), name=st.sampled_from(list(FAMILIES)), n=st.sampled_from([20, 50]))
-def test_ordinary_samples(seed, name, n):
-    rng, family = np.random.default_rng(seed), FAMILIES[name]
-    x = rng.uniform(-1, 1, n)
-    assert_near(Exact(name, x, family.law(family.mean(0.3 + x)).rvs(random_state=rng)), 0.8, "dpd")
+@pytest.mark.parametrize(
+    ("name", "n", "setting"),
+    [
+        case(name, n, setting, id=f"{name}, {n} rows, {setting[0]}")
+        for name in FAMILIES
+        for n in (20, 50)
+        for setting in (HELLINGER, DPD)
+        if setting != DPD or name not in ("censored normal", "survival", "beta")
+    ],
+)
+def test_ordinary_samples(name, n, setting):
+    """The true shift crosses zero along the line, so take the new row where it is largest."""
+    exact = ordinary(name, n)
+    new = max((-0.8, 0.1, 0.8), key=lambda x: abs(exact.shift(x, *setting)) / exact.plugin(x)[1])
+    assert_near(exact, new, *setting)
+
+
+@pytest.mark.brute_force
+@pytest.mark.parametrize("sample", SPOILED)
+def test_a_finer_grid_gives_the_oracle_the_same_shift(sample):
+    exact, new = spoiled(sample), SPOILED[sample][3]
+    finer = Exact(*SPOILED[sample][:3], size=81)
+    assert exact.shift(new) == pytest.approx(finer.shift(new), abs=FLOOR * exact.plugin(new)[1])
 
 
 def test_a_lognormal_shifts_as_a_normal_does_on_the_log_scale():
