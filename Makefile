@@ -9,7 +9,7 @@ LONG_MARKS := simulation or brute_force or slow or example
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTENSOR_FLAGS=$${PYTENSOR_FLAGS:+$$PYTENSOR_FLAGS,}gcc__cxxflags=-O0 \
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
-.PHONY: demo test test-long lint docs bench paper
+.PHONY: demo test test-long fits lint docs bench paper
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
@@ -29,6 +29,12 @@ test: $(VENV)/extra-test
 LONG ?= $(LONG_MARKS)
 test-long: $(VENV)/extra-test
 	$(PYTEST) -m "$(LONG)"
+
+# Sample the stored fits that are missing. FITS='glm_*' also samples again those whose file stem
+# matches. The tests hold the models, so they all run, in one process; PYTEST_ARGS narrows them.
+fits: override WORKERS = 0
+fits: $(VENV)/extra-test
+	$(PYTEST) --fits='$(FITS)'
 
 lint: $(VENV)/extra-test
 	$(BIN)/ruff check .

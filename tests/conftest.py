@@ -1,5 +1,6 @@
 import logging
 
+import helpers
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -7,6 +8,30 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fits",
+        metavar="PATTERN",
+        help="sample the missing stored fits, and those whose file stem matches this glob",
+    )
+
+
+def pytest_configure(config):
+    helpers.STORE.pattern = config.getoption("--fits", None)
+    if helpers.STORE.pattern is not None and config.getoption("numprocesses", None):
+        raise pytest.UsageError("--fits needs -n 0, or each worker would sample the same fits.")
+
+
+def pytest_terminal_summary(terminalreporter):
+    store = helpers.STORE
+    if store.pattern is not None:
+        terminalreporter.write_line(f"Fits sampled: {', '.join(sorted(store.sampled)) or 'none'}")
+        if unused := sorted(path.stem for path in store.folder.glob("*.nc") if store.due(path)):
+            terminalreporter.write_line(
+                f"Fits that match, but were not sampled: {', '.join(unused)}"
+            )
 
 
 @pytest.fixture(autouse=True)

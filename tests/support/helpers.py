@@ -2,11 +2,14 @@
 
 import os
 import re
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
 
@@ -30,13 +33,30 @@ def sample(model, draws=400, **options):
     )
 
 
+@dataclass
+class Store:
+    """Where fits are kept, and which of them this run may sample."""
+
+    folder: Path = Path(__file__).parent / "fits"
+    pattern: str | None = None  # None allows none; else the missing ones, and those that match
+    sampled: set = field(default_factory=set)
+
+    def due(self, path):
+        if self.pattern is None or path.stem in self.sampled:
+            return False
+        return not path.exists() or fnmatchcase(path.stem, self.pattern)
+
+
+STORE = Store()
+
+
 def kept(name, sampler):
     """Load a fit that `sampler` made earlier, since compiling a model takes ten seconds or more.
 
-    predict proves that each still belongs to its model. Delete a file to sample it again.
+    predict proves that each still belongs to its model. Only `make fits` calls `sampler`.
     """
-    path = Path(__file__).parent / "fits" / f"{name.replace(' ', '_')}.nc"
-    if not path.exists():
+    path = STORE.folder / f"{name.replace(' ', '_')}.nc"
+    if STORE.due(path):
         found = groups(sampler())
         stats = found["sample_stats"]
         found["sample_stats"] = stats[[key for key in ("lp", "nstep_in") if key in stats]]
@@ -45,6 +65,9 @@ def kept(name, sampler):
         scratch = path.with_suffix(f".{os.getpid()}")
         xr.DataTree.from_dict(found).to_netcdf(scratch, engine="h5netcdf")
         scratch.replace(path)
+        STORE.sampled.add(path.stem)
+    if not path.exists():
+        pytest.fail(f"The stored fit {path.name} is missing. Run `make fits`.", pytrace=False)
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         return container(groups(tree.load()))
 

@@ -3,6 +3,7 @@
 from functools import cache
 
 import glms
+import helpers
 import numpy as np
 import pymc as pm
 import pytest
@@ -185,6 +186,13 @@ def test_separation_earns_a_warning():
         found = table(kept("glm separated", lambda: sample(model)), [-1.0, 0.0, 1.0], model=model)
     assert found.prediction.between(0, 1).all()
     assert found.prediction.is_monotonic_increasing
+
+
+def test_a_missing_fit_fails_and_writes_nothing(monkeypatch, tmp_path):
+    monkeypatch.setattr(helpers, "STORE", helpers.Store(tmp_path))
+    with pytest.raises(pytest.fail.Exception, match="make fits"):
+        kept("absent", lambda: pytest.fail("It sampled."))
+    assert not any(tmp_path.iterdir())
 
 
 @pytest.mark.filterwarnings("ignore:The cross-validated score is flat")
