@@ -9,7 +9,7 @@ from pymc_cpp._results.arviz_view import as_posterior_predictive
 from pymc_cpp._results.groups import summary
 from pymc_cpp._util.warning import CPPWarning
 from pymc_cpp._version import __version__
-from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.objective.divergences import Divergence
 
 __all__ = [
     "CPPWarning",

@@ -10,13 +10,11 @@ from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import positive_number, probability
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
-from pymc_cpp.core.linked.sites import first_fit
-from pymc_cpp.core.linked.solver import built_in
-from pymc_cpp.core.validation import linked_scores
-from pymc_cpp.core.validation.left_out import Scores, plain_scores
-from pymc_cpp.core.validation.robust_folds import robust_scores
-from pymc_cpp.readers import Fit, Reading, read_fit
+from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.posterior.base import LeaveOneOutScores
+from pymc_cpp.core.validation.leave_one_out import plain_scores, robust_scores
+from pymc_cpp.readers import Fit, ModelSpecification, read_fit
 
 
 def compare(
@@ -70,21 +68,22 @@ def compare(
     return table.sort_values("elpd", ascending=False, kind="stable")
 
 
-def _scores(reading: Reading, divergence: Divergence) -> list[Scores]:
-    if reading.linked is None:
-        return [*plain_scores(reading.form, divergence), robust_scores(reading.form, divergence)]
-    with np.errstate(all="ignore"):
-        sites, well = first_fit(reading.linked), built_in(divergence)
-        return [*linked_scores.plain_scores(sites, well), linked_scores.robust_scores(sites, well)]
+@np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
+def _scores(specification: ModelSpecification, divergence: Divergence) -> list[LeaveOneOutScores]:
+    posterior = central_posterior(specification.model)
+    posterior.check_options(divergence)
+    return [*plain_scores(posterior, divergence), robust_scores(posterior, divergence)]
 
 
-def _line(scores: Scores, best: Scores, level: float) -> dict[str, float]:
+def _line(scores: LeaveOneOutScores, best: LeaveOneOutScores, level: float) -> dict[str, float]:
     behind = best.log_density - scores.log_density
+    # A response with mass of its own is in an interval if any of that mass is.
+    nearest = np.clip(0.5, np.minimum(scores.below, scores.up_to), scores.up_to)
     return {
         "elpd": scores.log_density.sum(),
         "elpd_diff": behind.sum(),
         "dse": np.sqrt(len(behind) * behind.var()),
         "rmse": np.sqrt(np.mean(scores.error**2)),
         "mae": np.mean(np.abs(scores.error)),
-        "coverage": np.mean(np.abs(scores.cdf - 0.5) <= level / 2),
+        "coverage": np.mean(np.abs(nearest - 0.5) <= level / 2),
     }

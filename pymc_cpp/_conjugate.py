@@ -11,8 +11,8 @@ from pymc_cpp._results.groups import provenance, storable
 from pymc_cpp._tables import read_response, read_table
 from pymc_cpp._util.arguments import Seed, positive_integer, positive_number, seed_entropy
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.dense import DensePosterior
-from pymc_cpp.core.gaussian.form import Training
+from pymc_cpp.core.linalg.dense import DensePosterior
+from pymc_cpp.core.model.matrices import ModelMatrices
 from pymc_cpp.readers.conjugate import CONJUGATE_MARK, conjugate_prior
 
 
@@ -74,7 +74,7 @@ def sample_conjugate(
 
     prior = conjugate_prior(mean, covariance)(1.0)
     posterior = DensePosterior(
-        Training(np.zeros(n), design, prior, np.ones(n)), response, np.ones(n)
+        ModelMatrices(np.zeros(n), design, prior, np.ones(n)), response, np.ones(n)
     )
     constants: dict[str, Any] = {"a0": a0, "b0": b0}
     if sigma is None:

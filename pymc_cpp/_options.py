@@ -8,8 +8,8 @@ from typing import Any
 from pymc_cpp._results.containers import default_ci_prob
 from pymc_cpp._util.arguments import Seed, flag, option, positive_number, probability, seed_entropy
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
-from pymc_cpp.core.gaussian.noise_variance import TRANSFORMS
+from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.posterior.noise_variance import TRANSFORMS
 
 _APPROACHES = {"drawwise": "drawwise", "I": "drawwise", "averaged": "averaged", "II": "averaged"}
 

@@ -11,7 +11,7 @@ from pymc_cpp._util.arguments import Seed, flag
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.criterion.divergences import Divergence
+from pymc_cpp.core.objective.divergences import Divergence
 
 
 def predict(

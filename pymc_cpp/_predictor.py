@@ -7,6 +7,7 @@ from typing import Any
 import cloudpickle
 
 from pymc_cpp._options import Options, Request
+from pymc_cpp._preparation import PreparedFit, prepare
 from pymc_cpp._results import advice
 from pymc_cpp._results.arviz_view import predictors
 from pymc_cpp._results.containers import Container, read_groups, snapshot, with_groups
@@ -17,10 +18,15 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.memory import require_memory
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp._working_model import WorkingModel, working_model
-from pymc_cpp.core.criterion.divergences import Divergence
-from pymc_cpp.core.prediction.joint import PROCESS_ROWS
-from pymc_cpp.core.prediction.wanted import DEPARTURE, DOUBT, ERROR, Plan, Wanted
+from pymc_cpp.core.draws.joint import PROCESS_ROWS
+from pymc_cpp.core.objective.divergences import Divergence
+from pymc_cpp.core.prediction.outputs import OutputBuilder
+from pymc_cpp.core.prediction.specification import (
+    CHECKED_ERROR,
+    NON_NORMALITY,
+    STANDARDISED_SHIFT,
+    OutputSpecification,
+)
 from pymc_cpp.readers import Fit, read_fit
 
 _SUMMARY_COLUMNS = 8
@@ -78,7 +84,7 @@ class Predictor:
         )
         with single_threaded_blas(), progress_bar(self._options.progressbar):
             fit = Fit(read_groups(idata))
-            self._reading = read_fit(
+            self._specification = read_fit(
                 fit, model, var_name, None if X is None else read_table(X, "X")
             )
             self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
@@ -88,16 +94,18 @@ class Predictor:
         self._idata, _ = snapshot(idata), self._labeller
 
     @cached_property
-    def _working(self) -> WorkingModel:
-        return working_model(self._reading, self._options)
+    def _prepared(self) -> PreparedFit:
+        return prepare(self._specification, self._options)
 
     @cached_property
     def _labeller(self) -> Labeller:
-        reading, working = self._reading, self._working
-        return Labeller(reading.name, self._samples, reading.labels, working.diagnostics)
+        specification, working = self._specification, self._prepared
+        return Labeller(
+            specification.name, self._samples, specification.labels, working.diagnostics
+        )
 
     def __getstate__(self) -> bytes:
-        # A reading is made of closures, which the standard pickler refuses.
+        # A specification is made of closures, which the standard pickler refuses.
         return bytes(cloudpickle.dumps(vars(self)))
 
     def __setstate__(self, state: bytes) -> None:
@@ -130,39 +138,42 @@ class Predictor:
         return with_groups(self._idata, groups, in_place=False)
 
     def _groups(self, table: Table, y_new: Any, request: Request) -> dict[str, Any]:
-        reading, options = self._reading, self._options
+        specification, options = self._specification, self._options
         with single_threaded_blas(), progress_bar(options.progressbar):
-            table = reading.conform(table)
+            table = specification.conform(table)
             if y_new is not None:
-                y_new = reading.responses(y_new, table)
+                y_new = specification.responses(y_new, table)
             if table.lazy:
                 from pymc_cpp._results import lazy
 
-                reading.encode(lazy.first_row(table))
+                specification.encode(lazy.first_row(table))
                 outputs = lazy.lazy_outputs(
-                    self._plan(request, y_new), reading.encode, table, y_new
+                    self._builder(request, y_new), specification.encode, table, y_new
                 )
             else:
                 self._require_memory(len(table.index), request)
-                rows = reading.encode(table)
-                outputs = self._plan(request, y_new).run(rows, y_new)
+                rows = specification.encode(table)
+                outputs = self._builder(request, y_new).run(rows, y_new)
 
+        shift, non_normality, errors = map(
+            outputs.pop, (STANDARDISED_SHIFT, NON_NORMALITY, CHECKED_ERROR)
+        )
         if not table.lazy:
             advice.warn_if_unconverged(outputs["converged"])
             if y_new is not None:
-                advice.warn_if_other_scale(y_new, outputs, reading.response, reading.name)
+                advice.warn_if_other_scale(
+                    y_new, outputs, specification.model.response, specification.name
+                )
             if not options.robust:
-                advice.warn_if_departed(outputs[DEPARTURE])
-            if DOUBT in outputs and not self._working.doubted:
-                advice.warn_if_doubtful(outputs[DOUBT])
-        outputs = {key: x for key, x in outputs.items() if key not in (DEPARTURE, DOUBT)}
+                advice.warn_if_shifted_far(shift)
+            if not self._prepared.non_normal:
+                advice.warn_of_non_normal_rows(non_normality)
         if request.interval == "jackknife+":
-            advice.warn_if_unbounded(len(reading.labels), request.ci_prob)
-        attrs = options.attrs() | request.attrs() | reading.attrs | self._working.attrs
+            advice.warn_if_unbounded(len(specification.labels), request.ci_prob)
+        attrs = options.attrs() | request.attrs() | specification.attrs | self._prepared.attrs
         if request.per_draw:
             attrs["joint_draws"] = self._joint_over(table)
-        errors = outputs.pop(ERROR, None)
-        if errors is not None and not table.lazy:
+        if self._prepared.solver.tolerance is None and not table.lazy:
             attrs["checked_error"] = float(errors.max())
         return self._labeller.groups(
             outputs if y_new is None else outputs | {"y_new": y_new},
@@ -172,7 +183,7 @@ class Predictor:
         )
 
     def _joint_over(self, table: Table) -> str:
-        if self._reading.form.kernel_among is None:
+        if self._specification.model.kernel_among is None:
             return "all rows"
         if table.lazy:
             return "all rows, but the Gaussian process only within each Dask chunk"
@@ -181,8 +192,10 @@ class Predictor:
         return "all rows"
 
     def _require_memory(self, m: int, request: Request) -> None:
-        draws = len(self._reading.form.hyper.draws)
-        per_draw_groups = request.per_draw * (1 + (self._options.approach == "drawwise"))
+        draws = len(self._specification.model.hyper.draws)
+        per_draw_groups = 0
+        if request.per_draw:
+            per_draw_groups = 2 if self._options.approach == "drawwise" else 1
         require_memory(
             8 * m * (_SUMMARY_COLUMNS + per_draw_groups * draws),
             f"The output for {m:,} new rows and {draws:,} draws",
@@ -190,18 +203,18 @@ class Predictor:
             "array.",
         )
 
-    def _plan(self, request: Request, y_new: Array | None) -> Plan:
-        wanted = Wanted(
+    def _builder(self, request: Request, y_new: Array | None) -> OutputBuilder:
+        outputs = OutputSpecification(
             averaged=self._options.approach == "averaged",
             median=self._options.point_estimate == "median",
             per_draw=request.per_draw,
             scored=y_new is not None,
-            grouped=self._reading.grouped,
+            grouped=self._specification.grouped,
             interval=request.interval,
             level=request.ci_prob,
             entropy=request.entropy,
         )
-        return self._working.plan(wanted)
+        return self._prepared.builder(outputs)
 
 
 class OneCallPredictor(Predictor):

@@ -87,5 +87,5 @@ def test_the_training_rows_are_judged_and_factorised_once(monkeypatch):
     with pytest.warns(pymc_cpp.CPPWarning, match="look like outliers"):
         predictor = pymc_cpp.Predictor(pymc_cpp.sample_conjugate(X, y, random_seed=0))
     expected = pymc_cpp.summary(predictor.predict(X_new))
-    monkeypatch.delattr("pymc_cpp.core.gaussian.conditioning.DensePosterior")
+    monkeypatch.delattr("pymc_cpp.core.linalg.conditioning.DensePosterior")
     assert pymc_cpp.summary(predictor.predict(X_new)).equals(expected)

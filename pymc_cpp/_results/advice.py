@@ -6,18 +6,17 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.linked.weights import Weighting
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
-from pymc_cpp.core.robust.conformity import Conformity, Screening
+from pymc_cpp.core.robust.driver import RobustFit, Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
 
 _NAMED_ROWS = 5
 _FAR_SD = 8.0
-# On clean data a departure of d raises the error of the mean by a factor of sqrt(1 + d**2).
-_TYPICAL_DEPARTURE, _FAR_DEPARTURE = 0.5, 1.5
+# On clean data a shift of d raises the error of the mean by a factor of sqrt(1 + d**2).
+_TYPICAL_SHIFT, _FAR_SHIFT = 0.5, 1.5
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
-_DOUBTFUL, _DOUBTFUL_SHARE = 0.8, 0.5
+_NON_NORMAL, _NON_NORMAL_SHARE = 0.8, 0.5
 _UNTRUSTED = (
     "The posterior of the linear predictor is too far from Normal for the approximation to CPP to "
     "be trusted{}. The usual causes are separation, and very few rows or events for each group. "
@@ -25,15 +24,15 @@ _UNTRUSTED = (
 )
 
 
-def warn_of_outliers(labels: Any, found: Screening) -> None:
+def warn_of_outliers(labels: Any, flags: Screening) -> None:
     """Name the worst training rows, and say what robust mode would gain."""
-    flagged = np.flatnonzero(found.outlier)
-    worst = flagged[np.argsort(-np.abs(found.standardised[flagged]))]
+    flagged = np.flatnonzero(flags.outlier)
+    worst = flagged[np.argsort(-np.abs(flags.standardised[flagged]))]
     warn(
-        f"{len(flagged)} of {len(found.outlier)} training rows look like outliers; the worst are "
+        f"{len(flagged)} of {len(flags.outlier)} training rows look like outliers; the worst are "
         f"{_named(labels[worst])}, as labelled in cpp_diagnostics. The paper's CPP follows them. "
-        f"Left out in turn, the rows score about {found.gain:.2f} nats a row better with "
-        f"robust=True, and its error on the other rows is {found.error_ratio:.2g} times this "
+        f"Left out in turn, the rows score about {flags.gain:.2f} nats a row better with "
+        f"robust=True, and its error on the other rows is {flags.error_ratio:.2g} times this "
         "call's. pymc_cpp.compare measures that in full."
     )
 
@@ -52,23 +51,24 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
         )
 
 
-def warn_of_limits(found: Conformity | Weighting) -> None:
+def warn_of_limits(robust: RobustFit) -> None:
     """Say where robust mode cannot be relied on."""
-    if not found.has_majority:
+    flags = robust.diagnostics
+    if not flags.has_majority:
         warn(
-            f"No clear majority of the training rows conforms: {found.outlier.sum()} of "
-            f"{len(found.outlier)} are flagged, and the predictions follow the rest. The data may "
+            f"No clear majority of the training rows conforms: {flags.outlier.sum()} of "
+            f"{len(flags.outlier)} are flagged, and the predictions follow the rest. The data may "
             "mix two populations. Look at cpp_diagnostics, and model the mixture."
         )
-    if found.distorted:
+    if robust.distorted:
         warn(
-            f"The outliers may have distorted the draws of {', '.join(found.distorted)}, which "
+            f"The outliers may have distorted the draws of {', '.join(robust.distorted)}, which "
             "robust=True corrects only approximately. For exact results, refit without the rows "
             "flagged in cpp_diagnostics."
         )
 
 
-def warn_if_too_narrow(likelihood: str, factor: float, *, robust: bool) -> None:
+def warn_if_overdispersed(likelihood: str, factor: float, *, robust: bool) -> None:
     """Warn of overdispersion."""
     if factor > _NARROW:
         warn(
@@ -83,17 +83,17 @@ def warn_if_too_narrow(likelihood: str, factor: float, *, robust: bool) -> None:
         )
 
 
-def warn_if_unsettled(doubt: Array, weights: Array) -> bool:
+def warn_if_non_normal(non_normality: Array, weights: Array) -> bool:
     """Warn if many training rows' predictors are far from Normal, and tell whether it did."""
-    if unsettled := np.average(doubt > _DOUBTFUL, weights=weights) > _DOUBTFUL_SHARE:
+    if widespread := np.average(non_normality > _NON_NORMAL, weights=weights) > _NON_NORMAL_SHARE:
         warn(_UNTRUSTED.format(""))
-    return bool(unsettled)
+    return bool(widespread)
 
 
-def warn_if_doubtful(doubt: Array) -> None:
+def warn_of_non_normal_rows(non_normality: Array) -> None:
     """Warn of new rows that rest on such training rows."""
-    if count := np.sum(doubt > _DOUBTFUL):
-        warn(_UNTRUSTED.format(f" for {count} of {len(doubt)} new row(s)"))
+    if count := np.sum(non_normality > _NON_NORMAL):
+        warn(_UNTRUSTED.format(f" for {count} of {len(non_normality)} new row(s)"))
 
 
 def warn_if_flat(curve: AlphaCurve) -> None:
@@ -115,13 +115,13 @@ def warn_if_unconverged(converged: Array) -> None:
         )
 
 
-def warn_if_departed(departure: Array) -> None:
+def warn_if_shifted_far(shift: Array) -> None:
     """Warn where CPP leaves the plug-in by much, in posterior sd of the mean, of shape (m,)."""
-    typical, far = np.sqrt(np.mean(departure**2)), np.sum(departure > _FAR_DEPARTURE)
-    if far or typical > _TYPICAL_DEPARTURE:
+    typical, far = np.sqrt(np.mean(shift**2)), np.sum(shift > _FAR_SHIFT)
+    if far or typical > _TYPICAL_SHIFT:
         warn(
             f"CPP departs from the plug-in by {typical:.2g} posterior sd of the mean (root mean "
-            f"square), and by more than {_FAR_DEPARTURE:g} for {far} of {len(departure)} new "
+            f"square), and by more than {_FAR_SHIFT:g} for {far} of {len(shift)} new "
             "row(s). It discounts the training rows that a prediction rests on, as in a small "
             "group, and on clean data that adds error. Use the plugin column, or robust=True."
         )

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._version import __version__
-from pymc_cpp.core.prediction.wanted import PER_DRAW
+from pymc_cpp.core.prediction.specification import PER_DRAW
 
 FORMAT_VERSION = 1
 NEW_ROW = "new_row"

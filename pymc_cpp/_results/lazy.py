@@ -14,8 +14,8 @@ import numpy as np
 from pymc_cpp._tables import Table, is_lazy
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.gaussian.form import Rows
-from pymc_cpp.core.prediction.wanted import Plan
+from pymc_cpp.core.model.matrices import Rows
+from pymc_cpp.core.prediction.outputs import OutputBuilder
 
 # Input chunks are split further where their per-draw outputs would be larger than this.
 _CHUNK_BYTES = 2**27
@@ -24,8 +24,10 @@ _CHUNK_BYTES = 2**27
 class _Task:
     """Predicts one chunk. An opaque object, so that Dask does not search the model for tasks."""
 
-    def __init__(self, plan: Plan, encode: Callable[[Table], Rows], table: Table) -> None:
-        self._plan, self._encode = plan, encode
+    def __init__(
+        self, builder: OutputBuilder, encode: Callable[[Table], Rows], table: Table
+    ) -> None:
+        self._builder, self._encode = builder, encode
         self._table = _filled(table, [None] * len(table.blocks), table.index[:0])
 
     def run(
@@ -33,7 +35,7 @@ class _Task:
     ) -> dict[str, Array]:
         with single_threaded_blas():
             rows = self._encode(_filled(self._table, parts, index))
-            return self._plan.run(rows, responses, start)
+            return self._builder.run(rows, responses, start)
 
 
 def _filled(table: Table, parts: list[Any], index: Any) -> Table:
@@ -49,10 +51,10 @@ def first_row(table: Table) -> Table:
 
 
 def lazy_outputs(
-    plan: Plan, encode: Callable[[Table], Rows], table: Table, responses: Array | None
+    builder: OutputBuilder, encode: Callable[[Table], Rows], table: Table, responses: Array | None
 ) -> dict[str, Any]:
-    """Return what ``plan.run`` would, as Dask arrays."""
-    layout = plan.layout()
+    """Return what ``builder.run`` would, as Dask arrays."""
+    layout = builder.layout()
     most = max(1, _CHUNK_BYTES // (8 * max(int(np.prod(shape)) for shape, _ in layout.values())))
     arrays = [block.values for block in table.blocks.values()]
     size = min(most, max(next(x for x in arrays if is_lazy(x)).chunks[0]))
@@ -64,7 +66,7 @@ def lazy_outputs(
             return [values[start:stop] for start, stop in bounds]
         return list(values.rechunk((size, -1)[: values.ndim]).to_delayed().ravel())
 
-    task = dask.delayed(_Task(plan, encode, table), name=f"cpp-{uuid4().hex}", traverse=False)
+    task = dask.delayed(_Task(builder, encode, table), name=f"cpp-{uuid4().hex}", traverse=False)
     results = [
         dask.delayed(_Task.run, pure=False)(
             task,

@@ -1,10 +1,9 @@
-"""Refuse work that cannot fit in memory before it starts, and keep allocation cheap."""
+"""Refuse work that cannot fit in memory, before it starts."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-import numpy as np
 import psutil
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -51,14 +50,6 @@ def _cgroup_headroom() -> Iterator[int]:
 def available_memory() -> int:
     """Return the bytes that this process can still take, on the machine and in its container."""
     return max(0, min([int(psutil.virtual_memory().available), *_cgroup_headroom()]))
-
-
-def raise_malloc_threshold() -> None:
-    """Free one large block, after which glibc reuses smaller ones instead of unmapping them.
-
-    Otherwise page faults on each draw's matrices can double the time of a process's first call.
-    """
-    np.empty(3 * 2**20)
 
 
 def require_memory(nbytes: float, what: str, way_out: str) -> None:

@@ -2,11 +2,10 @@
 
 import os
 import threading
-import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,63 +15,23 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Shorter items spend most of their time in the interpreter, which threads only contend for.
-_HEAVY_SECONDS = 0.008
-
 
 def thread_map(
-    function: Callable[[Item], Result], items: Iterable[Item], *, heavy: bool = False
+    function: Callable[[Item], Result], items: Iterable[Item], *, parallel: bool = True
 ) -> Iterator[Result]:
     """Yield ``function(item)`` in order, using up to ``NUMBA_NUM_THREADS`` threads.
 
-    Unless the work is known to be `heavy`, threads start only after an item has taken long.
+    Callers turn `parallel` off for small items, whose time goes to the interpreter: threads
+    would only wait for one another there.
     """
     items = list(items)
-    while items and not heavy:
-        start = time.perf_counter()
-        result = function(items.pop(0))
-        heavy = time.perf_counter() - start > _HEAVY_SECONDS
-        yield result
     workers = min(len(items), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    if workers <= 1:
+    if workers <= 1 or not parallel:
         yield from map(function, items)
         return
-    yield from _shared_map(function, items, workers - 1)
-
-
-def _shared_map(
-    function: Callable[[Item], Result], items: list[Item], helpers: int
-) -> Iterator[Result]:
-    """Work beside the helpers. A thread that only waited would keep waking to take the GIL."""
-    results = deque(Future[Result]() for _ in items)
-    waiting = deque(zip(items, results, strict=True))
-
-    def run_next() -> bool:
-        try:
-            item, result = waiting.popleft()
-        except IndexError:
-            return False
-        try:
-            result.set_result(function(item))
-        except BaseException as error:
-            result.set_exception(error)
-            waiting.clear()  # all earlier items are in hand already
-        return True
-
-    def run_all() -> None:
-        while run_next():
-            pass
-
-    with ThreadPoolExecutor(helpers) as pool:
-        try:
-            for _ in range(helpers):
-                pool.submit(run_all)
-            while results:
-                while not results[0].done() and run_next():
-                    pass
-                yield results.popleft().result()
-        finally:
-            waiting.clear()
+    context = copy_context()  # it holds NumPy's error state
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(lambda item: context.copy().run(function, item), items)
 
 
 @cache

@@ -33,25 +33,29 @@ def plot_objective(objective: Objective, *, ax: Any = None) -> Any:
     -------
     Axes
     """
-    minima, centres = _checked(objective).minima(), objective._centres()
+    minima, centres = _checked(objective).minima(), objective._curve.centres
     label, colour = METHODS["robust" if objective._robust else "cpp"]
-    near = np.nan_to_num(objective._wells(minima[0] + objective.sd * np.array([-0.1, 0, 0.1])))
+    near = np.nan_to_num(
+        objective._curve.wells(minima[0] + objective.sd * np.array([-0.1, 0, 0.1]))
+    )
     near = near[:, : len(centres)]
-    floors = np.diagonal(objective._wells(centres)) if len(centres) <= _ALL_WELLS else near[1]
+    floors = np.diagonal(objective._curve.wells(centres)) if len(centres) <= _ALL_WELLS else near[1]
     shown = np.argsort(-np.abs(near[0] + near[2] - 2 * near[1]) - np.nan_to_num(near[1] - floors))[
         :_WELLS
     ]
     marks = np.r_[minima, objective.plugin, centres[shown]]
     margin = max(0.6 * np.ptp(marks), 1e-3 * objective.sd)
     grid = np.union1d(np.linspace(marks.min() - margin, marks.max() + margin, 400), marks)
-    total, wells = objective.value(grid), objective._wells(grid)[:, shown]
+    total, wells = objective.value(grid), objective._curve.wells(grid)[:, shown]
     least, wells = objective.value(minima[0]), wells - np.nanmin(wells, axis=0)
     factor = max(float(f"{0.8 * np.nanmax(total - least) / (np.nanmax(wells) + 1e-300):.1g}"), 1.0)
 
     (axis,) = axes_for(ax)
     axis.plot(grid, total - least, color=colour, lw=2.5, zorder=3, label="the sum of all wells")
     lines = axis.plot(grid, factor * wells, color=DATA, lw=0.8)
-    lines[0].set_label(f"the {len(shown)} deepest wells" + f", times {factor:g}" * (factor > 1))
+    lines[0].set_label(
+        f"the {len(shown)} deepest wells" + (f", times {factor:g}" if factor > 1 else "")
+    )
     axis.plot(
         centres[shown], 0 * shown, "|", color=DATA, ms=10, label="predictions without one row"
     )
@@ -84,9 +88,7 @@ def plot_influence(objective: Objective, row: Any, shifts: Any = None, *, ax: An
     Axes
     """
     if shifts is None:
-        shifts = _checked(objective).sd * np.linspace(-12, 12, 49)
-        if objective._linked is not None:
-            shifts = objective._linked.shifts_for(np.asarray(objective._labels == row))
+        shifts = _checked(objective)._possible_shifts(row)
     curve = _checked(objective).influence_curve(row, shifts).dropna()
     (axis,) = axes_for(ax)
     marker = "o" if len(curve) < _WELLS else ""

@@ -1,7 +1,7 @@
-"""Turn a fit into its Gaussian form. Private: see ``docs/contributing.md``."""
+"""Turn a fit into one latent Gaussian model. Private: see ``docs/contributing.md``."""
 
 from pymc_cpp.readers.choice import read_fit
 from pymc_cpp.readers.fit import Fit
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.specification import ModelSpecification
 
-__all__ = ["Fit", "Reading", "read_fit"]
+__all__ = ["Fit", "ModelSpecification", "read_fit"]

@@ -11,7 +11,7 @@ from pymc_cpp._util.errors import explained
 from pymc_cpp.readers.conjugate import CONJUGATE_MARK, read_conjugate
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.no_model.reader import read_inferred
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.specification import ModelSpecification
 
 _UNREAD = (
     "Check that it is the model that was sampled. If so, it uses something that CPP cannot follow: "
@@ -29,18 +29,24 @@ def _explain_twice(function: Callable[[Any], Any], argument: Any) -> Any:
     return partial(_explain, _explain(function, argument))
 
 
-def read_fit(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:
+def read_fit(
+    fit: Fit, model: Any, var_name: str | None, training: Table | None
+) -> ModelSpecification:
     """Read a fit, given the table of `training` predictors if the user passed one."""
     with explained("The model could not be read", _UNREAD):
-        reading = _run_reader(fit, model, var_name, training)
+        specification = _run_reader(fit, model, var_name, training)
     if training is not None:
-        names = [*(training.labels() or ()), *reading.names]
-        reading = replace(reading, width=len(training.columns()), names=names)
-    reading = reading.with_new_rows(partial(_explain_twice, reading.form.new_rows))
-    return replace(reading, encode=partial(_explain, reading.encode))
+        names = [*(training.labels() or ()), *specification.names]
+        specification = replace(specification, width=len(training.columns()), names=names)
+    specification = specification.with_latent_at(
+        partial(_explain_twice, specification.model.latent_at)
+    )
+    return replace(specification, encode=partial(_explain, specification.encode))
 
 
-def _run_reader(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:
+def _run_reader(
+    fit: Fit, model: Any, var_name: str | None, training: Table | None
+) -> ModelSpecification:
     # Whoever has a model has imported its library; the others need not wait for that import.
     pymc, bambi = sys.modules.get("pymc"), sys.modules.get("bambi")
     if model is None and CONJUGATE_MARK in fit.constants.attrs:

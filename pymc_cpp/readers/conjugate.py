@@ -10,16 +10,16 @@ from scipy.special import stdtrit
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.gaussian.dense import DensePosterior
-from pymc_cpp.core.gaussian.form import (
-    GaussianForm,
+from pymc_cpp.core.linalg.dense import DensePosterior
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.model.matrices import (
     Prior,
     Rows,
 )
 from pymc_cpp.readers.fit import Fit, choose_observed
-from pymc_cpp.readers.linear_form import linear_form
+from pymc_cpp.readers.linear_model import linear_model
 from pymc_cpp.readers.matching import Covariate, match
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.specification import ModelSpecification
 
 CONJUGATE_MARK = "pymc_cpp_conjugate"
 _FALSE_ALARMS = 1e-9
@@ -31,12 +31,12 @@ def conjugate_prior(mean: Array, covariance: Array) -> Callable[[float], Prior]:
     return lambda sigma: Prior(root / sigma, root @ mean / sigma, -len(mean) * np.log(sigma))
 
 
-def _check_draws(form: GaussianForm, beta: Array) -> str:
+def _check_draws(model: LatentGaussianModel, beta: Array) -> str:
     """Test independent draws, of shape (T, p), against the exact posterior mean."""
     if len(beta) < 3:
         return "none"
     exact = DensePosterior(
-        form.training(form.hyper.draws[0]), form.response, form.row_weights()
+        model.latent(model.hyper.draws[0]), model.response, model.row_weights()
     ).coefficients
     # Sigma's heavy tail can spoil a t test of the draws, but not one of their directions.
     gaps = (beta - exact) / np.maximum(
@@ -55,7 +55,7 @@ def _check_draws(form: GaussianForm, beta: Array) -> str:
     return "failed"
 
 
-def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
+def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> ModelSpecification:
     """Read a fit of `sample_conjugate`, which stores its own prior."""
     name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
     stored = {
@@ -68,7 +68,7 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Re
 
     sigma = fit.draws("sigma").astype(float)
     known = "known_sigma" in stored and np.ptp(sigma) == 0
-    form = linear_form(
+    model = linear_model(
         stored["X"],
         fit.observed[name].to_numpy().copy(),
         sigma,
@@ -80,9 +80,11 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Re
         lone = predictor if "X" in table.blocks else replace(predictor, name=None)
         return {"design": match([lone], table, training)[0]}
 
-    labels = fit.row_labels(name, len(form.response))
+    labels = fit.row_labels(name, len(model.response))
     attrs = {"reader": "conjugate", "likelihood": "Normal", "approximation": "none"}
     attrs["data_check"] = (
-        _check_draws(form, fit.draws("beta")) if "beta" in fit.posterior else "none"
+        _check_draws(model, fit.draws("beta")) if "beta" in fit.posterior else "none"
     )
-    return Reading(form, encode, name, labels, attrs, predictor.names(), predictor.width)
+    return ModelSpecification(
+        model, encode, name, labels, attrs, predictor.names(), predictor.width
+    )

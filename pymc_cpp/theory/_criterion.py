@@ -8,8 +8,8 @@ import numpy as np
 from pymc_cpp._util.arguments import positive_number
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.criterion.divergences import Divergence, resolve_divergence
-from pymc_cpp.core.criterion.objective import minima_on_grid
+from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
+from pymc_cpp.core.objective.terms import minima_on_grid
 
 
 def minimise_criterion(

@@ -1,4 +1,4 @@
-"""Models large enough for sparse designs and surveys, with covariances written out by hand."""
+"""Models large enough for sparse designs and sampled shifts, with covariances by hand."""
 
 from functools import cache
 

@@ -12,7 +12,7 @@ from helpers import groups, regression, table
 from threadpoolctl import threadpool_info
 
 import pymc_cpp
-from pymc_cpp.core.criterion import minimiser as solver
+from pymc_cpp.core.objective import minimiser as solver
 
 X, Y, X_NEW, _ = regression(300, 3, 100)
 FIT = pymc_cpp.sample_conjugate(X, Y, draws=50, random_seed=0)

@@ -25,7 +25,7 @@ def test_all_threads_work_and_results_keep_their_order(threads):
         time.sleep(1e-3 * (item % 3))
         return item**2
 
-    assert list(thread_map(square, range(20), heavy=True)) == [x**2 for x in range(20)]
+    assert list(thread_map(square, range(20))) == [x**2 for x in range(20)]
 
 
 @pytest.mark.parametrize("kind", [ValueError, KeyboardInterrupt])
@@ -36,7 +36,7 @@ def test_the_first_error_in_order_is_raised(kind):
             raise kind(item)
         return item
 
-    results = thread_map(fail_from_three, range(50), heavy=True)
+    results = thread_map(fail_from_three, range(50))
     assert [next(results) for _ in range(3)] == [0, 1, 2]
     with pytest.raises(kind, match=r"^3$"):
         next(results)
@@ -44,7 +44,7 @@ def test_the_first_error_in_order_is_raised(kind):
 
 def test_work_stops_when_its_results_are_dropped():
     started = []
-    results = thread_map(lambda x: (started.append(x), time.sleep(0.01)), range(5000), heavy=True)
+    results = thread_map(lambda x: (started.append(x), time.sleep(0.01)), range(5000))
     next(results)
     results.close()
     assert len(started) < 2500

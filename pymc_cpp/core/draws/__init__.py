@@ -1,1 +1,1 @@
-"""From solves at a few draws of the hyperparameters to all of them."""
+"""From solves at some draws of the hyperparameters to results at all of them."""

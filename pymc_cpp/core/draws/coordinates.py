@@ -49,6 +49,11 @@ class Coordinates:
     costs: Array
     noise_level: Array
 
+    @classmethod
+    def none(cls, count: int) -> "Coordinates":
+        """Return no axes at all, so that each of `count` draws must be solved."""
+        return cls(np.empty((0, count)), np.empty(0), np.ones(count))
+
 
 def _least_skewed_power(column: Array, narrow: float) -> float:
     """Choose a column's power; that of one too narrow to have a skew is `narrow`."""
@@ -86,12 +91,10 @@ class _Scale:
         return points
 
 
-def whitened(points: Array, *, unskew: bool = True) -> Array:
+def whitened(points: Array) -> Array:
     """Return uncorrelated coordinates of unit variance, of shape (rank, U), for points (U, D)."""
     # Predictions depend on ratios of scales, which are differences of their logarithms.
-    values = _Scale(
-        points, partial(_least_skewed_power, narrow=_LOG) if unskew else lambda _: 1.0
-    ).values
+    values = _Scale(points, partial(_least_skewed_power, narrow=_LOG)).values
     values = values[values.any(axis=1)]
     if not len(values):
         return values
@@ -134,13 +137,16 @@ def _rotated(points: Array, probe: Probe) -> Coordinates:
     return Coordinates(_bounded(coordinates), _costs(scale, axes, coordinates, probe), noise_level)
 
 
-def choose_coordinates(points: Array, probe: Probe) -> Coordinates:
-    """Return the coordinates that promise the fewest nodes, for distinct draws of shape (U, D)."""
+def choose_coordinates(points: Array, probe: Probe | None) -> Coordinates:
+    """Return the coordinates that promise the fewest nodes, for distinct draws of shape (U, D).
+
+    With no `probe`, they are the hyperparameters themselves, each made about symmetric.
+    """
     # Variances are nearly quadratic in a narrow column as it is.
     scale = _Scale(points, partial(_least_skewed_power, narrow=1.0))
     width = len(scale.values)
     plain = Coordinates(_bounded(scale.values), np.ones(width), np.ones(len(points)))
-    if not 1 < width <= len(points) // _DRAWS_PER_AXIS:
+    if probe is None or not 1 < width <= len(points) // _DRAWS_PER_AXIS:
         return plain
     # The probes lie between the draws, where a model with constraints may not be defined.
     with np.errstate(all="ignore"), suppress(ValueError, IndexError, AssertionError):

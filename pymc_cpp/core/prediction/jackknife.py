@@ -1,4 +1,11 @@
-"""The jackknife+ interval of Barber, Candès, Ramdas and Tibshirani (2021), with no refit."""
+"""The jackknife+ interval of Barber, Candès, Ramdas and Tibshirani (2021), with no refit.
+
+With ``f[i]`` the plug-in without training row ``i``, and ``R[i] = |y[i] - f[i](x[i])|``,
+
+    lower = the k-th largest of f[i](x) - R[i]      upper = the k-th smallest of f[i](x) + R[i]
+
+for ``k = ceil(level * (n + 1))``. Leaving row ``i`` out takes ``w[i] e[i]`` from the predictor.
+"""
 
 import math
 
@@ -6,11 +13,11 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import cached_runs
-from pymc_cpp.core.draws.estimator import Estimator
-from pymc_cpp.core.gaussian.form import Rows, count_rows
-from pymc_cpp.core.linked.sites import Sites
+from pymc_cpp.core.draws.posteriors import Posteriors
+from pymc_cpp.core.model.likelihoods import mixture
+from pymc_cpp.core.model.matrices import Rows, count_rows
 
-_DRAWS = 8
+_DRAWS = 8  # the guarantee holds for any predictor, so a few draws are enough
 
 
 def jackknife_rank(n: int, level: float) -> int:
@@ -18,55 +25,31 @@ def jackknife_rank(n: int, level: float) -> int:
     return math.ceil(level * (n + 1) - 1e-9)
 
 
-def jackknife_plus(estimator: Estimator, rows: Rows, level: float) -> tuple[Array, Array]:
-    """Return the lower and upper bounds, each of shape (m,).
+def jackknife_plus(posteriors: Posteriors, rows: Rows, level: float) -> tuple[Array, Array]:
+    """Return the lower and upper bounds, each of shape (m,), cut to what a response can be.
 
-    The predictor whose rows are left out is the plug-in mean averaged over a few draws.
+    The linear predictor is averaged over a few draws, and the central draw's link is applied.
     """
-    m, n = count_rows(rows), len(estimator.form.response)
-    bounds = np.full(m, -np.inf), np.full(m, np.inf)
-    rank = jackknife_rank(n, level)
-    if rank > n:
-        return bounds
-    chosen = estimator.nodes.inverse[estimator.form.hyper.sample(_DRAWS)]
-    points, counts = np.unique(chosen, return_counts=True)
-    forecasts = estimator.sweep(points, rows, lambda _, forecast: forecast)
-    fits = [
-        (estimator.posterior(i).loo.residual, x) for i, x in zip(points, forecasts, strict=True)
-    ]
-    parts = list(zip(counts / counts.sum(), fits, strict=True))
-    recentred = 0.0 if estimator.form.recentred is None else estimator.form.recentred
-    margin = np.abs(sum(share * residual for share, (residual, _) in parts) + recentred)
-    for block in cached_runs(m, n):
-        left_out = sum(
-            share * (forecast.mean[block, None] - forecast.influence(block) * residual)
-            for share, (residual, forecast) in parts
+    central, model = posteriors.central, posteriors.central.model
+    m, n, observation = count_rows(rows), len(model.response), central.observation_at(rows)
+    points, counts = np.unique(posteriors.inverse[model.hyper.sample(_DRAWS)], return_counts=True)
+    latent_at, shares = model.latent_at(rows), counts / counts.sum()
+    fits = list(posteriors.map(lambda x: (x, x.forecast(latent_at(x.theta))), points))
+    mean = shares @ np.array([forecast.mean for _, forecast in fits])
+    loo = shares @ np.array([posterior.loo_predictor() for posterior, _ in fits])
+    margin = np.abs(model.response - central.observation(loo[:, None]).mean()[:, 0])
+
+    lower, upper, rank = np.full(m, -np.inf), np.full(m, np.inf), jackknife_rank(n, level)
+    for block in cached_runs(m, n) if rank <= n else ():
+        changes = sum(
+            forecast.influence(block) * (share * posterior.gaussian.loo.residual)
+            for share, (posterior, forecast) in zip(shares, fits, strict=True)
         )
-        bounds[0][block], bounds[1][block] = _order_statistics(np.asarray(left_out), margin, rank)
-    return bounds
-
-
-def _order_statistics(left_out: Array, margin: Array, rank: int) -> tuple[Array, Array]:
-    low = len(margin) - rank
-    return (
-        np.partition(left_out - margin, low, axis=1)[:, low],
-        np.partition(left_out + margin, rank - 1, axis=1)[:, rank - 1],
-    )
-
-
-def linked_jackknife_plus(sites: Sites, rows: Rows, level: float) -> tuple[Array, Array]:
-    """The same for a linked form, at its central draw, and cut to what a response can be."""
-    form, m, n = sites.form, count_rows(rows), len(sites.weights)
-    forecast = sites.posterior.forecast(form.latent.new_rows(rows)(sites.hyper))
-    link, rank = form.new_link(rows)(sites.hyper[None]), jackknife_rank(n, level)
-    lower, upper = np.full(m, -np.inf), np.full(m, np.inf)
-    margin = np.abs(form.response - sites.link(sites.cavity[0][:, None]).mean()[:, 0])
-    for block in cached_runs(m * (rank <= n), n):
-        moves = forecast.influence(block) * sites.posterior.loo.residual
-        left_out = link.rows(block)(forecast.mean[block, None] - moves).mean()
-        lower[block], upper[block] = _order_statistics(left_out, margin, rank)
-    law = link(forecast.mean[:, None])
-    if law.discrete:
+        left_out = observation.rows(block)(mean[block, None] - changes).mean()
+        lower[block] = np.partition(left_out - margin, n - rank, axis=1)[:, n - rank]
+        upper[block] = np.partition(left_out + margin, rank - 1, axis=1)[:, rank - 1]
+    likelihood = observation(mean[:, None])
+    if likelihood.discrete:
         lower, upper = np.minimum(np.ceil(lower), np.floor(upper)), np.floor(upper)
-    low, high = map(np.ravel, law.bounds())
+    low, high = mixture.support(likelihood, m)
     return np.clip(lower, low, high), np.clip(upper, low, high)

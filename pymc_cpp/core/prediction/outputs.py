@@ -1,151 +1,206 @@
-"""From an estimator to the arrays that users see, a chunk of new rows at a time."""
+"""From the draws to the arrays that users see, a chunk of new rows at a time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
 from pymc_cpp._util.threads import thread_map
-from pymc_cpp.core.criterion import minimiser as solver
-from pymc_cpp.core.criterion.divergences import Divergence
-from pymc_cpp.core.draws.anchors import Anchors
+from pymc_cpp.core.draws.accuracy import PREDICTION_ERROR
 from pymc_cpp.core.draws.averaged import minimise_averaged
-from pymc_cpp.core.draws.drawwise import MEAN, MINIMISER, NOISE, VARIANCE, solve_drawwise
-from pymc_cpp.core.draws.estimator import Estimator
-from pymc_cpp.core.draws.interpolation import Field
-from pymc_cpp.core.draws.survey.table import Table
-from pymc_cpp.core.families import Moments
-from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, take_rows
+from pymc_cpp.core.draws.joint import PROCESS_ROWS
+from pymc_cpp.core.draws.solver import DrawSolver, Sweep
+from pymc_cpp.core.model.likelihoods import Likelihood, mixture
+from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, take_rows
+from pymc_cpp.core.objective.divergences import Divergence
+from pymc_cpp.core.objective.minimiser import FAILED
+from pymc_cpp.core.posterior.predictive import Deviations, Predictive
 from pymc_cpp.core.prediction.jackknife import jackknife_plus
-from pymc_cpp.core.prediction.joint import PROCESS_ROWS, fill_latent
-from pymc_cpp.core.prediction.wanted import (
-    CHUNK_VALUES,
-    DEPARTURE,
-    ERROR,
+from pymc_cpp.core.prediction.predictors import PredictorDraws
+from pymc_cpp.core.prediction.specification import (
+    CHECKED_ERROR,
+    NON_NORMALITY,
+    STANDARDISED_SHIFT,
     Layout,
-    Wanted,
-    allocate,
-    cache_blocks,
-    fill_in_chunks,
+    OutputSpecification,
 )
 
-_CHUNK_PAIRS = 10**8  # of new rows with training rows, at once
-_LEAST_CHUNK = 16
-_LEAST_LATENT = 1e-3  # as a share of the variance; a smaller departure matters to nobody
+CHUNK_VALUES = 2**22
+"""A chunk of new rows holds at most this many values at once."""
+_CHUNK_PAIRS = 10**8  # and this many pairs of a new row and a training row
+_BLOCK_VALUES = 2**17  # within it, a block of rows stays in the CPU's cache
+_LEAST_ROWS = 16
+# A shift is measured in posterior sd of the mean, but in no less than this share of a response's
+# variance: below it, a shift matters to nobody.
+_LEAST_MEAN_VARIANCE = 1e-3
+
+Outputs = dict[str, Array]
+
+
+def _part(outputs: Outputs, rows: slice) -> Outputs:
+    return {name: values[rows] for name, values in outputs.items()}
+
+
+def _require_possible(likelihood: Likelihood, responses: Array, first_row: int) -> None:
+    possible = likelihood.possible(responses[:, None]).any(axis=1) | np.isnan(responses)
+    if not possible.all():
+        row = int(np.argmin(possible))
+        low, high = (x[row] for x in mixture.support(likelihood, len(responses)))
+        span = (
+            "whole numbers from {:g} to {:g}"
+            if likelihood.discrete
+            else "values between {:g} and {:g}"
+        )
+        raise ValueError(
+            f"y_new holds {responses[row]:g} at position {first_row + row}, which the "
+            f"{likelihood.name} likelihood cannot give: it has {span.format(low, high)} there. "
+            "Mend that value, or set it to NaN to leave its row unscored."
+        )
 
 
 @dataclass(frozen=True)
-class OutputPlan:
-    """The `Plan` of a Gaussian form.
+class OutputBuilder:
+    """All that is needed to predict any new rows.
 
     Attributes
     ----------
-    estimator : Estimator
+    solver : DrawSolver
         For the model that CPP runs on.
-    ordinary : Estimator
-        For the user's own posterior; the same object unless weights or draws were changed.
-    anchors : Anchors
-        For the predictive draws.
+    divergence : Divergence
+    plugin : PredictorDraws
+        Of the user's own posterior.
+    draws : PredictorDraws
+        Those that CPP shifts; the same object unless weights or hyperparameters were changed.
+    specification : OutputSpecification
     """
 
-    estimator: Estimator
-    ordinary: Estimator
+    solver: DrawSolver
     divergence: Divergence
-    anchors: Anchors
-    wanted: Wanted
+    plugin: PredictorDraws
+    draws: PredictorDraws
+    specification: OutputSpecification
 
     def layout(self) -> Layout:
         """Describe the outputs."""
-        surveyed = self.estimator.survey is not None
-        return self.wanted.layout(len(self.estimator.nodes.inverse), [ERROR] * surveyed)
+        central = self.solver.central
+        likelihood = central.observation.rows(slice(1))(central.loo_predictor()[:1, None])
+        return self.specification.layout(
+            len(central.model.hyper.draws), discrete=likelihood.discrete
+        )
 
-    def _fill_latent(self, rows: Rows, first_row: int, out: Array) -> None:
-        estimator, points = self.estimator, self.anchors.points
-        found = list(estimator.sweep(points, rows, lambda _, forecast: forecast.loadings()))
-        among = estimator.form.kernel_among(rows) if estimator.form.kernel_among else None
-        kernel = (lambda j: among(estimator.nodes.points[points[j]])) if among else None
-        fill_latent(found, kernel, self.anchors.ends, self.wanted.entropy, first_row, out)
+    @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
+    def run(self, rows: Rows, responses: Array | None, first_row: int = 0) -> Outputs:
+        """Predict some new rows.
 
-    def run(self, rows: Rows, responses: Array | None, first_row: int = 0) -> dict[str, Array]:
-        """Predict some new rows."""
-        m, nodes = count_rows(rows), self.estimator.nodes
-        out = allocate(self.layout(), m)
-        form, some = self.estimator.form, self.estimator.some_posterior()
-        held = max(len(nodes.inverse), some.values_per_row)
-        # Where only near rows are paired, the number of training rows adds no work.
-        paired = _CHUNK_PAIRS // (1 if some.pairs_near_rows else len(form.response))
-        size = max(_LEAST_CHUNK, min(CHUNK_VALUES // held, paired))
-        if self.wanted.per_draw:
-            for run in runs(m, PROCESS_ROWS if form.kernel_among else size):
-                latent = out["cpp_predictive"][run]
-                self._fill_latent(take_rows(rows, run), first_row + run.start, latent)
-        fill_in_chunks(self._fill, size, rows, responses, first_row, out)
+        Parameters
+        ----------
+        rows : Rows
+        responses : ndarray of shape (m,), optional
+            To be scored.
+        first_row : int
+            The position of these rows among all, which fixes their random numbers.
+
+        Returns
+        -------
+        dict of ndarray
+            As in `layout`, with the new rows along the first axis.
+        """
+        m, model, gaussian = (
+            count_rows(rows),
+            self.solver.central.model,
+            self.solver.central.gaussian,
+        )
+        out: Outputs = {
+            name: np.empty((m, *shape), kind) for name, (shape, kind) in self.layout().items()
+        }
+        held = max(len(model.hyper.draws), gaussian.values_per_row)
+        paired = _CHUNK_PAIRS // (1 if gaussian.pairs_near_rows else len(model.response))
+        size, deviations = max(_LEAST_ROWS, min(CHUNK_VALUES // held, paired)), None
+        if self.specification.per_draw:
+            # The deviations wait in the room of the responses that they will become.
+            room, entropy = out["cpp_predictive"].view(float), self.specification.entropy
+            for run in runs(m, PROCESS_ROWS if model.kernel_among else size):
+                deviations = self.draws.draw_deviations(
+                    take_rows(rows, run), entropy, first_row + run.start, room[run]
+                )
+        for chunk in runs(m, size):
+            progress.begin_chunk(chunk.start, chunk.stop, m)
+            scored, first = None if responses is None else responses[chunk], first_row + chunk.start
+            self._fill_chunk(take_rows(rows, chunk), scored, first, deviations, _part(out, chunk))
         return out
 
-    def _fill(
-        self, rows: Rows, responses: Array | None, first_row: int, out: dict[str, Array]
+    def _fill_chunk(
+        self,
+        rows: Rows,
+        responses: Array | None,
+        first_row: int,
+        deviations: Deviations | None,
+        out: Outputs,
     ) -> None:
-        each = solve_drawwise(self.estimator, rows, self.divergence, out.get("cpp"))
-        field, total = each.field, len(self.estimator.nodes.inverse)
-        same = self.ordinary is self.estimator
-        ordinary = field if same else solve_drawwise(self.ordinary, rows, None).field
-        family, own_family = self.estimator.form.family, self.ordinary.form.family
-        means = field.mean(VARIANCE), field.mean(NOISE)
-        within, noise = means if same else (ordinary.mean(VARIANCE), ordinary.mean(NOISE))
-        variance = family.variance(*means)
-        if self.wanted.averaged:
-            found = minimise_averaged(self.estimator, rows, self.divergence, each)
-            out["prediction"][:], out["converged"][:] = found
-        else:
-            out["prediction"][:] = field.mean(MINIMISER)
-            out["converged"][:] = each.status != solver.FAILED
-            variance = variance + field.variance(MINIMISER)
-        out["plugin"][:], out["sd"][:] = ordinary.mean(MEAN), np.sqrt(variance)
-        spread = within + ordinary.variance(MEAN)
-        out["plugin_sd"][:] = np.sqrt(own_family.variance(spread, noise))
-        latent = np.maximum(spread - noise, _LEAST_LATENT * spread)
-        out[DEPARTURE][:] = np.abs(out["prediction"] - out["plugin"]) / np.sqrt(latent)
-        if each.error is not None:
-            out[ERROR][:] = each.error
-        if self.wanted.grouped:
+        wanted, model = self.specification, self.solver.central.model
+        sweep = Sweep(self.solver, rows, self.divergence)
+        each = self.solver.solve(sweep)
+        if wanted.averaged:
+            each = minimise_averaged(self.solver, sweep, self.divergence, each)
+        out["converged"][:] = each.status != FAILED
+        out[CHECKED_ERROR][:], out[NON_NORMALITY][:] = (
+            each.error * PREDICTION_ERROR,
+            each.non_normality,
+        )
+        if wanted.grouped:
             out[UNSEEN][:] = rows[UNSEEN]
-        if self.wanted.interval == "jackknife+":
+        if wanted.interval == "jackknife+":
             out["lower"][:], out["upper"][:] = jackknife_plus(
-                self.estimator, rows, self.wanted.level
+                self.solver.posteriors, rows, wanted.level
             )
 
-        def finish(block: slice) -> None:
-            if self.wanted.averaged:
-                shape = block.stop - block.start, total
-                centre = np.broadcast_to(out["prediction"][block, None], shape)
-            else:
-                centre = field.draws(
-                    MINIMISER, block, out["cpp"][block] if self.wanted.per_draw else None
-                )
-                if self.wanted.median:
-                    out["prediction"][block] = np.median(centre, axis=1)
-            moments = _moments(centre, field, block)
-            if self.wanted.per_draw:
-                drawn = np.take(out["cpp_predictive"][block], self.anchors.position, axis=1)
-                family.sample(moments, self.wanted.entropy, first_row + block.start, drawn)
-                out["cpp_predictive"][block] = drawn
-            if self.wanted.interval == "predictive":
-                out["lower"][block] = family.quantile(moments, (1 - self.wanted.level) / 2)
-                out["upper"][block] = family.quantile(moments, (1 + self.wanted.level) / 2)
-            if responses is not None:
-                own = _moments(ordinary.draws(MEAN, block), ordinary, block)
-                out["log_density"][block] = family.log_density(moments, responses[block])
-                out["plugin_log_density"][block] = own_family.log_density(own, responses[block])
+        unshifted = self.draws.predictive(rows, each.predictor)
+        plugins = None if self.plugin is self.draws else self.plugin.predictive(rows, None)
 
-        if (
-            self.wanted.per_draw
-            or self.wanted.median
-            or self.wanted.scored
-            or self.wanted.interval == "predictive"
-        ):
-            list(thread_map(finish, cache_blocks(count_rows(rows), total), heavy=True))
+        def fill(block: slice) -> None:
+            own, shift = unshifted(block), (each.shift.rows(block), each.minimiser.rows(block))
+            self._fill_block(
+                own if plugins is None else plugins(block),
+                own.shifted(*shift, model.likelihood.contaminate),
+                None if responses is None else responses[block],
+                first_row + block.start,
+                deviations,
+                _part(out, block),
+            )
 
+        size = _LEAST_ROWS * max(1, _BLOCK_VALUES // _LEAST_ROWS // len(model.hyper.draws))
+        blocks = runs(count_rows(rows), size)
+        for _ in thread_map(fill, blocks):
+            progress.tick(1 / len(blocks))
 
-def _moments(centre: Array, field: Field | Table, block: slice) -> Moments:
-    return Moments(centre, field.draws(VARIANCE, block), field.draws(NOISE, block))
+    def _fill_block(
+        self,
+        plugin: Predictive,
+        cpp: Predictive,
+        responses: Array | None,
+        first_row: int,
+        deviations: Deviations | None,
+        out: Outputs,
+    ) -> None:
+        wanted, ordinary, shifted = self.specification, plugin.moments(), cpp.moments()
+        out["plugin"][:], out["plugin_sd"][:] = ordinary.mean, np.sqrt(ordinary.variance)
+        out["prediction"][:], out["sd"][:] = shifted.mean, np.sqrt(shifted.variance)
+        least = _LEAST_MEAN_VARIANCE * np.nan_to_num(ordinary.variance, posinf=0.0) + 1e-300
+        unit = np.sqrt(np.maximum(ordinary.mean_variance, least))
+        out[STANDARDISED_SHIFT][:] = np.abs(shifted.mean - ordinary.mean) / unit
+        if "cpp" in out:
+            out["cpp"][:] = cpp.expected_responses()
+        if wanted.median and not wanted.averaged:
+            out["prediction"][:] = np.median(cpp.expected_responses(), axis=1)
+        if responses is not None:
+            _require_possible(plugin.parts(), responses, first_row)
+            out["plugin_log_density"][:] = mixture.log_density(plugin.parts(), responses)
+            out["log_density"][:] = mixture.log_density(cpp.parts(), responses)
+        if wanted.interval == "predictive":
+            for name, level in ("lower", (1 - wanted.level) / 2), ("upper", (1 + wanted.level) / 2):
+                out[name][:] = mixture.quantile(cpp.parts(), len(shifted.mean), level)
+        if wanted.per_draw:
+            deviations = deviations and deviations._replace(table=out["cpp_predictive"].view(float))
+            cpp.sample(deviations, wanted.entropy, first_row, out["cpp_predictive"])

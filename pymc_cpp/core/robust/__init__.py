@@ -1,1 +1,1 @@
-"""Weights and flags for the training rows: this package's extension, not the paper's method."""
+"""Robust mode: one EM driver, and two models of what an error looks like."""

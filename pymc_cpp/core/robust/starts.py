@@ -1,10 +1,14 @@
-"""High-breakdown starts: guesses at the outliers that the outliers themselves cannot steer."""
+"""High-breakdown starts: guesses at the outliers that the outliers themselves cannot steer.
+
+Least trimmed squares minimises the sum of the smallest half of the squared residuals. The shortest
+half of the plain residuals gives a second guess, for designs that are too wide for the first.
+"""
 
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_cpp._util.arrays import Array, to_dense
-from pymc_cpp.core.gaussian.form import Training
+from pymc_cpp.core.model.matrices import ModelMatrices
 
 _FEW_ROWS = 60
 _MAX_ROWS = 300
@@ -12,9 +16,11 @@ _MAX_COLUMNS = 25
 _MAD_TO_SD = 1.4826
 OUTLYING = 2.5
 """In sd: the usual cut after least trimmed squares (Rousseeuw and Leroy, 1987)."""
-_REMOTE = 4.0  # in robust sd from a column's median
+_HIGH_LEVERAGE = 4.0  # in robust sd from a column's median
 _CLUSTER_WIDTH = 0.3  # as a share of its distance
 _REFITS = 3
+# In a large sample, a start is tried only if it would set this share of the rows aside.
+_MANY_ROWS, _NOVEL_SHARE = 200, 0.035
 _MODAL_SHARE = 0.45  # under a half, so that one of two equal populations is found
 _RIDGE = 1e-11  # it only rescues subsets that miss a category
 
@@ -58,7 +64,7 @@ def _trimmed_squares(
     return fits[[keys.index(key) for key in dict.fromkeys(keys)][:keep]]
 
 
-def _remoteness(columns: Array) -> Array:
+def _outlyingness(columns: Array) -> Array:
     """Return each row's largest distance from a column's median, in that column's robust sd."""
     sample = slice(None, None, len(columns) // 1000 + 1)
     distance = np.abs(columns - np.median(columns[sample], axis=0))
@@ -66,7 +72,7 @@ def _remoteness(columns: Array) -> Array:
     return np.max(distance / np.where(spread > 0, spread, np.inf), axis=1, initial=0.0)
 
 
-def slope_columns(training: Training) -> Array:
+def slope_columns(training: ModelMatrices) -> Array:
     """Return the columns that can hide a distant point: not group indicators or local bases."""
     n, p = training.design.shape
     if training.kernel is None and training.blocks is None and p <= min(_MAX_COLUMNS, n / 2):
@@ -75,9 +81,9 @@ def slope_columns(training: Training) -> Array:
     return to_dense(training.design[:, common[: min(_MAX_COLUMNS, n // 3)]])
 
 
-def remote_rows(training: Training) -> Array:
+def high_leverage_rows(training: ModelMatrices) -> Array:
     """Mark the rows that are far from most others in some predictor, with shape (n,)."""
-    return _remoteness(slope_columns(training)) > _REMOTE
+    return _outlyingness(slope_columns(training)) > _HIGH_LEVERAGE
 
 
 def densest_cluster(residual: Array, outlying: Array) -> Array:
@@ -109,7 +115,13 @@ def around_the_mode(residual: Array, sd: Array) -> tuple[Array, Array]:
     return _outlying(centred / sd, 1, _MODAL_SHARE), centred
 
 
-def trimmed_fits(training: Training, response: Array) -> list[tuple[Array, Array]]:
+def is_novel(outlying: Array, others: list[Array]) -> bool:
+    """Tell whether a guess at the outliers differs enough from some others to be worth a fit."""
+    least = _NOVEL_SHARE * len(outlying) if len(outlying) > _MANY_ROWS else 1
+    return all(np.sum(outlying != other) >= least for other in others)
+
+
+def trimmed_fits(training: ModelMatrices, response: Array) -> list[tuple[Array, Array]]:
     """Return the outlying rows and the residuals of the best few least trimmed squares fits."""
     n, scale = len(response), 1 / np.sqrt(training.noise)
     design = slope_columns(training)
@@ -122,7 +134,7 @@ def trimmed_fits(training: Training, response: Array) -> list[tuple[Array, Array
     basis = design @ (axes[:, clear] / np.sqrt(spreads[clear]))
     target, rank = (response - training.offset) * scale, int(clear.sum())
     residual = target - basis @ (basis.T @ target)
-    guides = np.stack([residual, -residual, _remoteness(target[:, None]), _remoteness(design)])
+    guides = np.stack([residual, -residual, _outlyingness(target[:, None]), _outlyingness(design)])
     fits = list(_trimmed_squares(basis, target, guides, 0.5, keep=3 if n <= _FEW_ROWS else 1))
     if n <= _FEW_ROWS:  # half of a few rows can fit well by chance
         fits += list(_trimmed_squares(basis, target, guides, 0.75, keep=2))

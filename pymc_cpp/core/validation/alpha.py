@@ -1,15 +1,15 @@
-"""Choose the DPD's alpha by cross-validation, at the central draw and with no refit."""
+"""Choose the DPD's alpha by cross-validation, at the central draw and with no new sampling.
 
-from dataclasses import dataclass
+score(alpha) = mean over held-out rows of log p(y | the other rows, shifted by CPP at alpha)
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.criterion import minimiser as solver
-from pymc_cpp.core.criterion.divergences import DensityPower
-from pymc_cpp.core.families import Moments
-from pymc_cpp.core.gaussian.conditioning import condition
-from pymc_cpp.core.gaussian.form import GaussianForm
+from pymc_cpp.core.objective.divergences import DensityPower
+from pymc_cpp.core.posterior import ConditionalPosterior
 
 ALPHAS = np.array([0.1, 0.3, 0.5, 0.75, 1.0, 1.5, 2.0])
 # Beyond this many rows, leaving out one at a time costs too much.
@@ -53,23 +53,15 @@ class AlphaCurve:
         return 1.0 if self.flat else float(ALPHAS[np.argmax(self.score)])
 
 
-def cross_validate(form: GaussianForm) -> AlphaCurve:
+def cross_validate(posterior: ConditionalPosterior) -> AlphaCurve:
     """Score each alpha on held-out training rows."""
-    n, training = len(form.response), form.training(form.hyper.centre())
+    model, n = posterior.model, len(posterior.model.response)
     scored = np.random.default_rng(0).permutation(n)[:_SCORED_ROWS]
     scores = []
     for fold in np.array_split(scored, n if n <= _LEAVE_ONE_OUT_ROWS else _FOLDS):
-        weights = form.row_weights()
+        weights, shifts = model.row_weights(), np.zeros((len(ALPHAS), n))
         weights[fold] = 0.0
-        posterior = condition(training, form.response, weights)
-        forecast = posterior.forecast(training.as_new(fold))
-        variances = forecast.variance[:, None], forecast.noise[:, None]
-        loo = posterior.loo.anchor(form.anchored)
-        centres = [solver.minimise(DensityPower(a), loo, forecast)[0] for a in ALPHAS]
-        scores.append(
-            [
-                form.family.log_density(Moments(centre[:, None], *variances), form.response[fold])
-                for centre in centres
-            ]
-        )
+        others = posterior.with_model(replace(model, weights=weights))
+        shifts[:, fold] = [others.training_shifts(fold, DensityPower(x))[1] for x in ALPHAS]
+        scores.append([others.loo_log_density(shift)[fold] for shift in shifts])
     return AlphaCurve.of(np.hstack(scores))

@@ -18,7 +18,8 @@ from bambi.backend.utils import get_linkinv
 
 from pymc_cpp._tables import Table, read_table
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.gaussian.form import UNSEEN, NewRows, Rows
+from pymc_cpp.core.model.latent_gaussian import SampledPredictor
+from pymc_cpp.core.model.matrices import UNSEEN, NewMatrices, Rows
 from pymc_cpp.readers.bambi.draws import readings_of_draws
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
@@ -32,18 +33,18 @@ from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_term
 from pymc_cpp.readers.bambi.unseen import fresh_draws, with_fresh_effects
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.probes import probe_batches
-from pymc_cpp.readers.pymc.form.row_model import RowModel
-from pymc_cpp.readers.pymc.linked.search import Rewriting, read_linked
+from pymc_cpp.readers.pymc.links.search import Rewriting, read_non_gaussian
+from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import (
-    Likelihood,
+    ObservedVariable,
     find_observed,
-    law_of,
-    read_likelihood,
+    non_gaussian_of,
+    read_additive,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.provenance.proof import prove
+from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.specification import ModelSpecification
 
 _ROLES = {"mu": "mean", "sigma": "scale"}
 
@@ -107,13 +108,13 @@ class _NewRows:
             rows[UNSEEN] = rows.get(UNSEEN, False) | ~np.isin(groups, term.groups())
         return rows
 
-    def describe(self, rows: Rows) -> Callable[[Array], NewRows]:
+    def describe(self, rows: Rows) -> Callable[[Array], NewMatrices]:
         """Give each row of an unseen group fresh effects, in place of the first group's."""
         row_model = self.row_model
         as_seen = row_model.new_rows(rows)
         unseen = {key: name for key, name in self.effects.items() if rows[f"{key} fresh"].any()}
 
-        def at(hyper: Array) -> NewRows:
+        def at(hyper: Array) -> NewMatrices:
             new, priors = as_seen(hyper), row_model.priors(hyper)
             for key, name in unseen.items():
                 first = row_model.coefficients.columns[name][: rows[f"{key} columns"].shape[1]]
@@ -133,16 +134,18 @@ class _NewRows:
             f"{x} columns": rows[f"{x} columns"] * (rows[f"{x} fresh"] == 0)[:, None]
             for x in unseen
         }
-        hyper = self.row_model.hyper.hyperparameters.draws[0]
-        ours, true = self.row_model.new_rows(rows | without)(hyper), self.describe(rows)(hyper)
-        if not np.allclose(ours.offset, true.offset) or abs(ours.design - true.design).max() > 1e-9:
-            raise ValueError(
-                "X_new has unseen groups, and the prior of their effects does not have mean 0. "
-                "Drop those rows, or move that mean into a common term."
-            )
-        return as_seen(rows | without) + sum(
-            fresh_draws(rows[f"{x} columns"], rows[f"{x} fresh"], scales[x]) for x in unseen
-        )
+        drawn = as_seen(rows | without)
+        for key in unseen:
+            drawn += fresh_draws(rows[f"{key} columns"], rows[f"{key} fresh"], scales[key])
+        # What is left is the prior mean of the fresh effects, which is nearly always 0.
+        without_at, true_at = self.row_model.new_rows(rows | without), self.describe(rows)
+        for draw, theta in enumerate(self.row_model.hyper.hyperparameters.draws):
+            ours, true = without_at(theta), true_at(theta)
+            offset, design = true.offset - ours.offset, true.design - ours.design
+            if draw == 0 and np.allclose(offset, 0) and abs(design).max() <= 1e-9:
+                break
+            drawn[:, draw] += offset + design @ self.row_model.coefficients.vector([draw])[0]
+        return drawn
 
     def check(self, data: pd.DataFrame) -> None:
         """Send training rows down the path of X_new, and compare what arrives."""
@@ -158,14 +161,14 @@ class _NewRows:
                 )
 
 
-def _gaussian_likelihood(
+def _additive_likelihood(
     graph: ModelGraph, name: str, rv: Any, model: Any, predictors: dict[str, Any]
-) -> Likelihood:
+) -> ObservedVariable:
     changes = {}
     for key in filter(predictors.__contains__, _ROLES):
         inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
         (changes[_ROLES[key]],) = graph.copy(inverse(predictors[key]))
-    likelihood = read_likelihood(graph, name, rv)
+    likelihood = read_additive(graph, name, rv)
     return replace(likelihood, factor=replace(likelihood.factor, **changes))
 
 
@@ -184,7 +187,7 @@ def _rewriting(model: Any, predictors: dict[str, Any], trials: Term | None, n: i
     return Rewriting(variables, parameters, response.is_censored or response.is_truncated)
 
 
-def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
+def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification:
     """Read a ``bambi.Model``, built or not."""
     if model.backend is None or not model.built:
         model = copy.copy(model)
@@ -194,26 +197,30 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
     every = [term for key in parameters for term in read_terms(model, key, data)]
     versions = [ModelGraph(backend, draws) for draws in readings_of_draws(fit, model, every)]
     require_room(versions[0], rv)
-    proof = prove(versions, rv.name, None)
+    data_check = check_data(versions, rv.name, None)
 
-    graph, parent, law = proof.graph, model.family.likelihood.parent, law_of(rv)
+    graph, parent, distribution = (
+        data_check.graph,
+        model.family.likelihood.parent,
+        non_gaussian_of(rv),
+    )
     predictors = {
         key: _linear_predictor(
             graph.model, parameter, [x for x in every if x.parameter == key], len(data)
         )
         for key, parameter in parameters.items()
-        if law or key in _ROLES
+        if distribution or key in _ROLES
     }
     terms = [term for term in every if term.parameter in predictors]
-    if law is None:
-        likelihood = _gaussian_likelihood(graph, name, rv, model, predictors)
+    if distribution is None:
+        likelihood = _additive_likelihood(graph, name, rv, model, predictors)
     else:
-        trials = trials_term(model, data) if TRIALS in law.parameters else None
+        trials = trials_term(model, data) if TRIALS in distribution.parameters else None
         terms += filter(None, [trials])
-        likelihood = read_linked(
-            graph, name, rv, law, _rewriting(model, predictors, trials, len(data))
+        likelihood = read_non_gaussian(
+            graph, name, rv, distribution, _rewriting(model, predictors, trials, len(data))
         )
-    reader = GraphReader(proof, likelihood)
+    reader = GraphReader(data_check, likelihood)
     effects = {
         term.key: variable
         for term in terms
@@ -222,16 +229,16 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> Reading:
     }
     new_rows = _NewRows(terms, FrameReader(terms, data), reader.row_model, effects)
     new_rows.check(data)
-    reading = reader.reading().with_new_rows(new_rows.describe)
-    if (linked := reading.linked) and linked.new_drawn and effects:
+    specification = reader.specification().with_latent_at(new_rows.describe)
+    if isinstance(own := specification.model.own_draws, SampledPredictor) and effects:
         scales = {x.key: graph.fit.draws(x.sigma_name) for x in terms if x.key in effects}
-        drawn = partial(new_rows.drawn, linked.new_drawn, scales)
-        reading = replace(reading, linked=replace(linked, new_drawn=drawn))
+        own = replace(own, predictor_at=partial(new_rows.drawn, own.predictor_at, scales))
+        specification = replace(specification, model=replace(specification.model, own_draws=own))
     return replace(
-        reading,
+        specification,
         encode=new_rows.encode,
-        labels=data.index.to_flat_index().rename(reading.labels.name),
-        attrs=reading.attrs | {"reader": "bambi"},
+        labels=data.index.to_flat_index().rename(specification.labels.name),
+        attrs=specification.attrs | {"reader": "bambi"},
         names=new_rows.frames.names,
         width=0,
         grouped=any(term.kind == "group" for term in terms),

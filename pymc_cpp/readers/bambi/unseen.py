@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.streams import Stream, normals
-from pymc_cpp.core.gaussian.form import NewRows, Prior
+from pymc_cpp.core.model.matrices import NewMatrices, Prior
 
 
 def fresh_draws(columns: Array, keys: Array, scales: Array) -> Array:
@@ -30,12 +30,12 @@ def fresh_draws(columns: Array, keys: Array, scales: Array) -> Array:
     return total
 
 
-def with_fresh_effects(new: NewRows, prior: Prior, columns: Array, keys: Array) -> NewRows:
+def with_fresh_effects(new: NewMatrices, prior: Prior, columns: Array, keys: Array) -> NewMatrices:
     """Integrate out the first group's effects, which stood in for those of unseen groups.
 
     Parameters
     ----------
-    new : NewRows
+    new : NewMatrices
     prior : Prior
         The factor of a term's effects, the first group's first.
     columns : ndarray of shape (q,)

@@ -26,7 +26,6 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from scipy.linalg import solve_triangular
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.exponential import exp
 from pymc_cpp.readers.interpreter.lookups import lookup
 
 Step = Callable[..., Sequence[Any]]
@@ -37,7 +36,6 @@ _INNER_GRAPH_LOCK = threading.RLock()
 _VARIADIC: dict[type, Callable[..., Any]] = {ps.Add: np.add, ps.Mul: np.multiply}
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Clip: np.clip,
-    ps.Exp: exp,
     ps.Identity: lambda value: value,
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
     ps.Softplus: lambda value: np.logaddexp(0.0, value),
@@ -167,7 +165,7 @@ def can_overwrite(node: Apply) -> bool:
     if not isinstance(op, Elemwise) or not node.outputs[0].type.dtype.startswith("float"):
         return False
     function = _elementwise(op.scalar_op, len(node.inputs))
-    return isinstance(function, np.ufunc) or function in (np.clip, exp)
+    return isinstance(function, np.ufunc) or function is np.clip
 
 
 def step_for(node: Apply, inline: Inline) -> Step:

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.gaussian.form import Prior, Rows
-from pymc_cpp.core.gaussian.prior_from_draws import draws_needed, with_recovered_prior
+from pymc_cpp.core.model.latent_gaussian import SampledPredictor
+from pymc_cpp.core.model.likelihoods.noise import Normal
+from pymc_cpp.core.model.matrices import Prior, Rows
+from pymc_cpp.core.model.observation import ObservationModel
+from pymc_cpp.core.posterior.recovered_prior import draws_needed, with_recovered_prior
 from pymc_cpp.readers.fit import Fit, choose_observed
-from pymc_cpp.readers.linear_form import linear_form
+from pymc_cpp.readers.linear_model import linear_model
 from pymc_cpp.readers.matching import Covariate, match, require_training_rows
 from pymc_cpp.readers.no_model.coefficient_search import (
     SCALES,
@@ -33,7 +37,7 @@ from pymc_cpp.readers.no_model.plausibility import (
     stack,
     unexplained,
 )
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.specification import ModelSpecification
 
 _TRUSTED_DRAWS = 200
 _GOOD_MISFIT = 0.15
@@ -121,7 +125,7 @@ def _choose_noise(guesses: list[Guess]) -> tuple[Guess, Guess | None]:
     return best, None
 
 
-def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Reading:
+def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> ModelSpecification:
     """Infer the intercept, slopes, sigma and prior of a linear regression from its draws."""
     try:
         return _read(fit, var_name, training, None)
@@ -135,7 +139,9 @@ def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Rea
         raise
 
 
-def _read(fit: Fit, var_name: str | None, training: Table | None, layout: Table | None) -> Reading:
+def _read(
+    fit: Fit, var_name: str | None, training: Table | None, layout: Table | None
+) -> ModelSpecification:
     """Regress on `training`, or else on the fit's constants, which `layout` may help to find."""
     name = choose_observed(list(map(str, fit.observed.data_vars)), var_name)
     response = fit.observed[name].to_numpy().astype(float)
@@ -186,8 +192,11 @@ def _read(fit: Fit, var_name: str | None, training: Table | None, layout: Table 
 
     flat = Prior(np.empty((0, used.shape[1])), np.empty(0))
     log_prior = (lambda sigma: -float(np.log(sigma[0]))) if np.ptp(guess.log_sigma) else None
-    form = linear_form(used, response, np.exp(guess.log_sigma), lambda _: flat, log_prior)
-    form = with_recovered_prior(form, np.arange(used.shape[1]), beta)
+    model = linear_model(used, response, np.exp(guess.log_sigma), lambda _: flat, log_prior)
+    model = with_recovered_prior(model, np.arange(used.shape[1]), beta)
+    observation = ObservationModel(Normal.around, [np.exp(guess.log_sigma)[None]])
+    own_draws = SampledPredictor(lambda rows: rows["design"] @ beta.T, lambda _: observation)
+    model = replace(model, own_draws=own_draws)
 
     owner = np.repeat(np.arange(-1, len(widths)), [1, *widths])
     needed = [p for i, p in enumerate(predictors) if i in owner[best.columns]]
@@ -208,4 +217,6 @@ def _read(fit: Fit, var_name: str | None, training: Table | None, layout: Table 
         "approximation": "Gaussian prior recovered from the draws",
     }
     names, width = [x for p in needed for x in p.names()], max(p.width for p in needed)
-    return Reading(form, encode, name, fit.row_labels(name, len(response)), attrs, names, width)
+    return ModelSpecification(
+        model, encode, name, fit.row_labels(name, len(response)), attrs, names, width
+    )

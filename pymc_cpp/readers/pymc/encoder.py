@@ -7,10 +7,10 @@ import numpy as np
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.gaussian.form import UNSEEN, Rows, count_rows, pieces
+from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, pieces
 from pymc_cpp.readers.interpreter.operations import TruncationError
 from pymc_cpp.readers.matching import match
-from pymc_cpp.readers.pymc.form.row_model import RowModel
+from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 
 HSGP_WARNING = (
     "X_new has rows outside the box of a Hilbert-space GP ({}), where its basis repeats and "

@@ -1,90 +1,86 @@
-"""Read the Gaussian form of a PyMC model, and check the reading."""
+"""Read a PyMC model as a latent Gaussian model, and check the reading."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymc.distributions.transforms import Ordered
 
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.memory import require_memory
-from pymc_cpp.core.gaussian.form import GaussianForm
-from pymc_cpp.core.gaussian.prior_from_draws import draws_needed, with_recovered_prior
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.posterior.recovered_prior import draws_needed, with_recovered_prior
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.interpreter.program import Program
 from pymc_cpp.readers.pymc.encoder import RowEncoder
-from pymc_cpp.readers.pymc.form import self_checks
-from pymc_cpp.readers.pymc.form.roles import Roles, assign_roles
-from pymc_cpp.readers.pymc.form.row_inputs import RowInputs
-from pymc_cpp.readers.pymc.form.row_model import RowModel
-from pymc_cpp.readers.pymc.form.scalings import ScalingReader
-from pymc_cpp.readers.pymc.linked.rows import LinkedRows
-from pymc_cpp.readers.pymc.linked.search import Rewriting, read_linked
+from pymc_cpp.readers.pymc.links.search import Rewriting, read_non_gaussian
+from pymc_cpp.readers.pymc.matrices import self_checks
+from pymc_cpp.readers.pymc.matrices.roles import Roles, assign_roles
+from pymc_cpp.readers.pymc.matrices.row_inputs import RowInputs
+from pymc_cpp.readers.pymc.matrices.row_model import RowModel
+from pymc_cpp.readers.pymc.matrices.scalings import ScalingReader
 from pymc_cpp.readers.pymc.model.distributions import (
-    Likelihood,
+    ObservedVariable,
     find_observed,
     is_dense,
-    law_of,
-    read_likelihood,
+    non_gaussian_of,
+    read_additive,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.provenance.proof import UNCHECKED, Proof, prove
-from pymc_cpp.readers.reading import Reading
+from pymc_cpp.readers.pymc.own_draws import GraphAtDraws
+from pymc_cpp.readers.pymc.provenance.data_check import UNCHECKED, DataCheck, check_data
 from pymc_cpp.readers.response import ResponseTransform
+from pymc_cpp.readers.specification import ModelSpecification
 
-_FAMILY_DRAWS = 200  # enough to average a working precision over
+_PRECISION_DRAWS = 200  # enough to average a row's precision over
 # Measured at the peak; a kernel takes 6 to 15.
 _MATRIX_COPIES = 10
 
 
 class GraphReader:
-    """Reads a model whose training data are proved. What it returns does not hold the model.
+    """Reads a model whose training data are checked. What it returns does not hold the model.
 
     Parameters
     ----------
-    proof : Proof
-    likelihood : Likelihood
+    data_check : DataCheck
+    likelihood : ObservedVariable
     training : Table, optional
         The training predictors, laid out like the new rows.
     """
 
-    def __init__(self, proof: Proof, likelihood: Likelihood, training: Table | None = None) -> None:
-        self._proof, self._likelihood, self._training = proof, likelihood, training
-        self._graph = graph = proof.graph
+    def __init__(
+        self, data_check: DataCheck, likelihood: ObservedVariable, training: Table | None = None
+    ) -> None:
+        self._data_check, self._likelihood, self._training = data_check, likelihood, training
+        self._graph = graph = data_check.graph
         require_room(graph, likelihood.rv)
         self.roles = assign_roles(graph, likelihood)
-        self.row_model, self._linked_rows = _assemble(graph, likelihood, self.roles)
+        self.row_model, self._at_draws = _assemble(graph, likelihood, self.roles)
         self._hyper = self.row_model.hyper.hyperparameters
 
-    def reading(self) -> Reading:
-        """Return the checked Gaussian form."""
+    def specification(self) -> ModelSpecification:
+        """Return the checked model."""
         likelihood, roles, row_model = self._likelihood, self.roles, self.row_model
-        _check_density(self._graph, likelihood, roles, row_model, self._linked_rows)
-        linked, approximations = None, list[str]()
-        if self._linked_rows is None:
-            form = self._gaussian_form()
-            approximations += [] if form.family.exact else [form.family.approximation()]
-            kind = likelihood.family.__name__
-        else:
-            linked = self._linked_rows.form(self._graph, likelihood, roles)
-            form, approximations = linked.latent, [linked.approximation()]
-            kind = linked.link(self._hyper.draws[:1])(linked.start[0][:, None]).name
+        _check_density(self._graph, likelihood, roles, row_model, self._at_draws)
+        model, kind = self._additive() if likelihood.link is None else self._non_gaussian()
+        approximations = list(filter(None, [model.likelihood.approximation]))
         if roles.approximate:
-            form = self._approximate_prior(form)
+            model = self._approximate_prior(model)
             approximations.append(
                 f"Gaussian approximation to the prior of {', '.join(roles.approximate)}, "
                 "fitted to the draws"
             )
-        elif self._proof.evidence == UNCHECKED and not approximations and row_model.kept.size:
+        elif self._data_check.evidence == UNCHECKED and not approximations and row_model.kept.size:
             betas = row_model.coefficients.vector(self_checks.check_draws(self._graph.fit.size))
-            self_checks.check_agreement(form, betas[:, row_model.kept], roles.exact)
-        self._proof.report()
+            self_checks.check_agreement(model, betas[:, row_model.kept], roles.exact)
+        self._data_check.report()
 
         attrs = {
             "reader": "pymc",
             "likelihood": kind,
-            "data_check": self._proof.evidence,
+            "data_check": self._data_check.evidence,
             "coefficients": ", ".join(roles.coefficients),
             "hyperparameters": ", ".join(roles.hyper),
             "approximation": "; ".join(approximations) or "none",
@@ -93,8 +89,8 @@ class GraphReader:
         data = self._graph.data_behind(likelihood.rv)
         encoder = RowEncoder(row_model, data, self._training)
         covariates = encoder.covariates
-        return Reading(
-            form,
+        return ModelSpecification(
+            model,
             encoder,
             likelihood.name,
             labels[likelihood.observed],
@@ -103,22 +99,45 @@ class GraphReader:
             max((covariate.width for covariate in covariates), default=0),
             any(index.seen is not None for index in row_model.inputs.indices),
             _response_transform(self._graph, likelihood),
-            linked and replace(linked, latent=form),
         )
 
-    def _gaussian_form(self) -> GaussianForm:
-        likelihood, row_model = self._likelihood, self.row_model
-        family, working = likelihood.family.fit(likelihood.response, self._parameter_draws())
-        return GaussianForm(
-            working.response,
-            self._hyper,
+    def _model(self, **parts: Any) -> LatentGaussianModel:
+        row_model = self.row_model
+        return LatentGaussianModel(
+            self._likelihood.response,
+            parts.pop("hyper", self._hyper),
             row_model.training,
             row_model.new_rows,
-            family,
-            working.precisions,
+            own_draws=self._at_draws.own_draws() if self._at_draws else None,
             kernel_among=row_model.kernel_among if row_model.has_kernel else None,
-            scalings=ScalingReader(row_model, likelihood.factor, self.roles),
+            **parts,
         )
+
+    def _additive(self) -> tuple[LatentGaussianModel, str]:
+        """Return the model and its likelihood's name, with each row's precision at its mean."""
+        kind, y = self._likelihood.noise, self._likelihood.response
+        assert kind is not None
+        scalings = ScalingReader(self.row_model, self._likelihood.factor, self.roles)
+        if kind.gaussian:
+            return self._model(scalings=scalings), kind.__name__
+        total, shapes = np.zeros(len(y)), []
+        for parameters in self._parameter_draws():
+            total += kind(*parameters).precision(y)
+            shapes.append(np.median(parameters[:-2], axis=1))
+        noise, weights = kind.noise(*np.median(shapes, axis=0)), total / len(shapes)
+        return self._model(scalings=scalings, likelihood=noise, weights=weights), kind.__name__
+
+    def _non_gaussian(self) -> tuple[LatentGaussianModel, str]:
+        """Return the model and its likelihood's name."""
+        assert self._at_draws is not None
+        graph, hyper = self._graph, self._hyper
+        likelihood = self._at_draws.non_gaussian(graph, self._likelihood, self.roles)
+        # Cutpoints move freely: out of order, they have no likelihood.
+        transforms = [graph.model.rvs_to_transforms[graph.free[name]] for name in hyper.names]
+        ordered = np.array([isinstance(x, Ordered) for x in transforms], dtype=bool)
+        bounds = np.where(ordered[:, None], [-np.inf, np.inf], hyper.bounds)
+        name = likelihood.observation(hyper.draws[:1])(likelihood.start[0][:, None]).name
+        return self._model(likelihood=likelihood, hyper=replace(hyper, bounds=bounds)), name
 
     def _parameter_draws(self) -> Iterator[list[Array]]:
         """Yield the likelihood's parameters for the observed rows, at some draws."""
@@ -126,10 +145,10 @@ class GraphReader:
         outputs = [*likelihood.shape, likelihood.factor.mean, likelihood.factor.scale]
         program, needed = Program(outputs).bind(graph.data), graph.needs(*outputs)
         seen = likelihood.observed
-        for draw in self._hyper.sample(_FAMILY_DRAWS):
+        for draw in self._hyper.sample(_PRECISION_DRAWS):
             yield [np.broadcast_to(x, seen.shape)[seen] for x in program(graph.point(needed, draw))]
 
-    def _approximate_prior(self, form: GaussianForm) -> GaussianForm:
+    def _approximate_prior(self, model: LatentGaussianModel) -> LatentGaussianModel:
         names, coefficients = self.roles.approximate, self.row_model.coefficients
         draws = coefficients.vector(np.arange(self._graph.fit.size), names)
         if len(draws) < draws_needed(draws.shape[1]):
@@ -139,26 +158,30 @@ class GraphReader:
                 "preferably a thousand."
             )
         columns = np.concatenate([coefficients.columns[name] for name in names])
-        return with_recovered_prior(form, np.searchsorted(self.row_model.kept, columns), draws)
+        return with_recovered_prior(model, np.searchsorted(self.row_model.kept, columns), draws)
 
 
-def read_pymc(fit: Fit, model: Any, var_name: str | None, training: Table | None) -> Reading:
+def read_pymc(
+    fit: Fit, model: Any, var_name: str | None, training: Table | None
+) -> ModelSpecification:
     """Read a ``pymc.Model``."""
     graph = ModelGraph(model, fit)
     name, rv = find_observed(graph, var_name)
     require_room(graph, rv, fit.observed[rv.name].size if rv.name in fit.observed else None)
-    proof = prove([graph], rv.name, training)
-    with proof.explaining():
-        law = law_of(rv)
+    data_check = check_data([graph], rv.name, training)
+    with data_check.explaining():
+        distribution = non_gaussian_of(rv)
         likelihood = (
-            read_linked(graph, name, rv, law, Rewriting())
-            if law
-            else read_likelihood(graph, name, rv)
+            read_non_gaussian(graph, name, rv, distribution, Rewriting())
+            if distribution
+            else read_additive(graph, name, rv)
         )
-        return GraphReader(proof, likelihood, training).reading()
+        return GraphReader(data_check, likelihood, training).specification()
 
 
-def _response_transform(graph: ModelGraph, likelihood: Likelihood) -> ResponseTransform | None:
+def _response_transform(
+    graph: ModelGraph, likelihood: ObservedVariable
+) -> ResponseTransform | None:
     """Describe a response that the graph computes from one ``pm.Data``."""
     outputs = graph.copy(graph.model.rvs_to_values[likelihood.rv])
     if outputs[0].owner is None or not likelihood.observed.all():
@@ -190,26 +213,29 @@ def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> None:
 
 def _check_density(
     graph: ModelGraph,
-    likelihood: Likelihood,
+    likelihood: ObservedVariable,
     roles: Roles,
     row_model: RowModel,
-    rows: LinkedRows | None,
+    rows: GraphAtDraws | None,
 ) -> None:
-    draws, linked = row_model.hyper.hyperparameters.draws, rows.log_likelihood if rows else None
+    draws, linked = row_model.hyper.hyperparameters.draws, None
+    if rows is not None and likelihood.link is not None:
+        linked = rows.log_likelihood
     self_checks.check_density(graph, likelihood, roles, row_model, draws, linked)
 
 
 def _assemble(
-    graph: ModelGraph, likelihood: Likelihood, roles: Roles
-) -> tuple[RowModel, LinkedRows | None]:
+    graph: ModelGraph, likelihood: ObservedVariable, roles: Roles
+) -> tuple[RowModel, GraphAtDraws | None]:
     """Return the first way to extend the model to new rows that passes the check."""
     n, with_prior = len(likelihood.observed), {factor.name for factor in roles.factors}
     per_row = [x for x in roles.exact if x in with_prior and n in graph.draws(x).shape[1:]]
+    exact = likelihood.noise is not None and likelihood.noise.gaussian and not roles.approximate
     for local in [[], per_row] if per_row else [[]]:
         row_model = RowModel(graph, likelihood, roles, local)
         hyper = row_model.hyper.hyperparameters.draws
         draws = hyper[self_checks.check_draws(len(hyper))]
-        rows = LinkedRows(graph, likelihood, row_model) if likelihood.link else None
+        rows = None if exact else GraphAtDraws(graph, likelihood, row_model)
         for route in row_model.routes:
             row_model.route = route
             if self_checks.extends_to_new_rows(row_model, draws[:2]) and (
@@ -223,7 +249,7 @@ def _assemble(
     )
 
 
-def _obstacle(graph: ModelGraph, likelihood: Likelihood, roles: Roles) -> str:
+def _obstacle(graph: ModelGraph, likelihood: ObservedVariable, roles: Roles) -> str:
     """Say why a model has no reading for new rows, and how to give it one."""
     n, factor = len(likelihood.observed), likelihood.factor
     used = graph.uses(factor.mean, factor.scale, *likelihood.shape)

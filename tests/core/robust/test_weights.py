@@ -14,7 +14,8 @@ from scipy import stats
 
 import pymc_cpp
 from pymc_cpp._tables import read_table
-from pymc_cpp.core.robust.weights import reweight
+from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.robust.driver import reweight
 from pymc_cpp.readers import Fit, read_fit
 
 
@@ -138,11 +139,11 @@ def test_robust_mode_is_cpp_on_the_weighted_rows():
     fit = conjugate(X, y, sigma=1.0, prior_cov=9.0)
     result = pymc_cpp.predict(fit, X_new[:1], robust=True)
     reading = read_fit(Fit(groups(fit)), None, None, None)
-    form, hyper = reweight(reading.form)[0], np.empty(0)
-    own, new = form.training(hyper), form.new_rows(reading.encode(read_table(X_new, "X")))(hyper)
+    form, hyper = reweight(central_posterior(reading.model)).posterior.model, np.empty(0)
+    own, new = form.latent(hyper), form.latent_at(reading.encode(read_table(X_new, "X")))(hyper)
     noise = np.r_[own.noise / np.maximum(form.row_weights(), 1e-12), new.noise]
     mean, cov = oracle.linear_joint(X, X_new, 0, 9.0, noise)
-    expected = oracle.minimiser(oracle.refits(mean + np.r_[own.offset, new.offset], cov, y, 0))
+    expected = oracle.minimiser(oracle.refits(mean, cov, y - form.skew_offsets, 0))
     assert pymc_cpp.summary(result).prediction.item() == pytest.approx(expected, abs=1e-4)
     assert "not the paper's method" in result["cpp"].attrs["method"]
     assert result["cpp"].attrs["approximation"] != "none"

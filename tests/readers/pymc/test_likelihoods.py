@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 from scipy.special import logsumexp
 
 import pymc_cpp
-from pymc_cpp.core.laws import counts
+from pymc_cpp.core.model.likelihoods import counts
 
 UNCOMPILED = {"mode": Mode(linker="py", optimizer="fast_compile")}
 

@@ -1,7 +1,6 @@
 """Hierarchies and shrinkage priors: read sparsely, and solved as finely as was promised."""
 
 import gc
-from dataclasses import replace
 
 import dask.array as da
 import hierarchies
@@ -15,13 +14,11 @@ from pytensor.compile.mode import Mode
 from scipy import sparse
 
 import pymc_cpp
-from pymc_cpp._tables import read_table
-from pymc_cpp._util.arrays import to_dense
 from pymc_cpp.core.draws import accuracy
-from pymc_cpp.core.draws.estimator import Estimator
-from pymc_cpp.core.draws.survey.shortcuts import Models
-from pymc_cpp.core.gaussian.form import take_rows
-from pymc_cpp.core.gaussian.posterior import Posterior
+from pymc_cpp.core.draws.every_draw import Batched
+from pymc_cpp.core.draws.solver import DrawSolver
+from pymc_cpp.core.linalg.gaussian import GaussianPosterior
+from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.readers import Fit, read_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
@@ -45,41 +42,10 @@ def never_cheap(monkeypatch):
 
 def test_the_structure_is_found(name):
     model, idata, _ = hierarchies.fitted(name)
-    estimator = Estimator(read_fit(Fit(groups(idata)), model, None, None).form)
-    training = estimator.form.training(estimator.nodes.points[0])
+    own = read_fit(Fit(groups(idata)), model, None, None).model
     shrunk = name in ("horseshoe", "centred_shrinkage")
-    assert sparse.issparse(training.design) != shrunk
-    assert (estimator.shrinkage is not None) == shrunk
-
-
-@pytest.mark.usefixtures("never_cheap")
-@pytest.mark.parametrize("unit", [1.0, 1e12])
-def test_a_shortcut_is_taken_only_where_it_equals_the_graph(name, unit):
-    """In a large unit, a centred prior's rows are tiny beside the noise, and still count."""
-    model, idata, new = hierarchies.fitted(name)
-    reading = read_fit(Fit(groups(idata)), model, None, None)
-    estimator, rows = Estimator(reading.form), reading.encode(reading.conform(read_table(new, "X")))
-    points, first = estimator.nodes.points, estimator.survey.order[:18]
-    later, some, asked = estimator.survey.order[200], np.array([3, 19]), []
-
-    def training(hyper):
-        asked.append(hyper)
-        own = reading.form.training(hyper)
-        prior = replace(own.prior, root=own.prior.root / unit)
-        return replace(own, offset=own.offset + unit, noise=own.noise * unit**2, prior=prior)
-
-    found = Models(training, points, first, estimator.shrinkage)(later)
-    read = any(np.array_equal(x, points[later]) for x in asked)
-    assert read == (name not in ("slopes", "horseshoe", "centred_shrinkage"))
-    pairs = [(found, training(points[later]))]
-    np.testing.assert_allclose(*(to_dense(x.prior.root) * unit for x in pairs[0]), atol=1e-9)
-    describe = reading.form.new_rows
-    if shortcut := Models(describe(rows), points, first, estimator.shrinkage).shortcut(some):
-        pairs += [(shortcut(later), describe(take_rows(rows, some))(points[later]))]
-    assert (shortcut is None) == (name == "slopes_after_a_knot")
-    for pair in pairs:
-        for part in ("offset", "design", "noise"):
-            np.testing.assert_allclose(*(to_dense(getattr(x, part)) for x in pair), 1e-9, 1e-9)
+    assert sparse.issparse(own.latent(own.hyper.centre()).design) != shrunk
+    assert isinstance(DrawSolver(central_posterior(own)).joint, Batched) == shrunk
 
 
 def test_a_call_frees_its_posteriors_without_waiting_for_the_collector():
@@ -87,9 +53,9 @@ def test_a_call_frees_its_posteriors_without_waiting_for_the_collector():
     gc.collect()
     gc.disable()
     try:
-        before = sum(issubclass(type(x), Posterior) for x in gc.get_objects())
+        before = sum(issubclass(type(x), GaussianPosterior) for x in gc.get_objects())
         pymc_cpp.predict(idata, new, model=model)
-        assert sum(issubclass(type(x), Posterior) for x in gc.get_objects()) == before
+        assert sum(issubclass(type(x), GaussianPosterior) for x in gc.get_objects()) == before
     finally:
         gc.enable()
 
@@ -103,15 +69,19 @@ def test_solving_every_draw_matches_brute_force(name, exact):
 
 
 @pytest.mark.usefixtures("never_cheap")
-def test_the_default_is_within_a_tenth_of_the_monte_carlo_error(name, exact):
+def test_the_default_is_within_a_hundredth_of_an_sd(name, exact):
     model, idata, new = hierarchies.fitted(name)
     result = pymc_cpp.predict(idata, new, model=model)
-    found, truth, draws = pymc_cpp.summary(result), pymc_cpp.summary(exact), flat(exact, "cpp", "y")
-    error = np.abs(found.prediction - truth.prediction)
-    assert np.all(error <= 0.1 * draws.std(axis=0) / np.sqrt(len(draws)) + 1e-6)
-    assert np.max(error / truth.sd) <= result["cpp"].attrs["checked_error"] + 1e-6
+    found, truth = pymc_cpp.summary(result), pymc_cpp.summary(exact)
+    error = np.abs(found.prediction - truth.prediction) / truth.sd
+    assert error.max() <= result["cpp"].attrs["checked_error"] <= 0.01
+    # That is no mere plug-in: most of the shift is found.
+    assert np.linalg.norm(error) < 0.2 * np.linalg.norm(
+        (truth.prediction - truth.plugin) / truth.sd
+    )
     assert result["cpp"].attrs["tolerance"] == "monte carlo"
     np.testing.assert_allclose(found.sd, truth.sd, rtol=2e-3)
+    np.testing.assert_allclose(found.plugin, truth.plugin, atol=1e-3 * truth.sd.min())
     for key in ("loo_mean", "loo_sd"):
         np.testing.assert_allclose(*(x["cpp_diagnostics"][key] for x in (result, exact)), atol=0.06)
 
@@ -126,7 +96,7 @@ def test_a_tolerance_holds_at_every_draw(name, exact, tolerance):
 
 @pytest.mark.parametrize("name", ["slopes", "horseshoe"])
 @pytest.mark.usefixtures("never_cheap")
-def test_a_survey_gives_a_row_the_same_alone_and_lazily(name):
+def test_the_default_gives_a_row_the_same_alone_and_lazily(name):
     model, idata, new = hierarchies.fitted(name)
     predictor = pymc_cpp.Predictor(idata, model=model)
     whole = predictor.predict(new, random_seed=0)
@@ -137,12 +107,63 @@ def test_a_survey_gives_a_row_the_same_alone_and_lazily(name):
 
 
 @pytest.mark.usefixtures("never_cheap")
-def test_a_survey_of_the_averaged_objective():
-    model, idata, new = hierarchies.fitted("slopes")
+@pytest.mark.parametrize("name", ["slopes", "horseshoe"])
+def test_the_averaged_objective_is_within_a_hundredth_of_an_sd(name):
+    model, idata, new = hierarchies.fitted(name)
     found, truth = (table(idata, new, model=model, approach="II", tolerance=t) for t in (None, 0))
-    draws = flat(pymc_cpp.predict(idata, new, model=model), "cpp", "y")
-    monte_carlo = draws.std(axis=0) / np.sqrt(len(draws))
-    assert np.all(np.abs(found.prediction - truth.prediction) <= 0.1 * monte_carlo)
+    assert np.all(np.abs(found.prediction - truth.prediction) <= 0.01 * truth.sd)
+    drawwise = table(idata, new, model=model, tolerance=0).prediction
+    gaps = (np.linalg.norm(x - truth.prediction) for x in (found.prediction, drawwise))
+    assert next(gaps) < 0.5 * next(gaps)
+
+
+def test_totals_have_the_spread_of_each_draws_own_posterior(name):
+    model, idata, new = hierarchies.fitted(name)
+    picked, predictor = np.arange(1200) % hierarchies.M, pymc_cpp.Predictor(idata, model=model)
+    # Many copies of the rows drown their noise, and leave what they share.
+    copies, contrast = (
+        {k: x[picked] for k, x in new.items()},
+        np.resize([1.0, 1, -0.5], hierarchies.M),
+    )
+    means, variances = [], []
+    for draw in range(500):
+        mean, cov = hierarchies.joint(name, idata, draw)
+        noise = flat(idata, "posterior", "s")[draw] ** 2 * (1 - hierarchies.M / len(picked))
+        means.append(contrast @ cov[N:, :N] @ np.linalg.solve(cov[:N, :N], Y - mean[:N]))
+        variances.append(
+            contrast @ oracle.new_covariance(cov, N) @ contrast - noise * contrast @ contrast
+        )
+    totals = [
+        flat(predictor.predict(copies, random_seed=seed), "cpp_predictive", "y") @ contrast[picked]
+        for seed in range(6)
+    ]
+    expected = np.sqrt(np.var(means) + np.mean(variances)) * len(picked) / hierarchies.M
+    assert np.std(totals) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.usefixtures("never_cheap")
+def test_a_new_row_that_uses_a_column_which_no_training_row_does():
+    """The batch cannot know how that column scales, so the row is conditioned draw by draw."""
+    _, idata, new = hierarchies.fitted("horseshoe")
+    rng, posterior = np.random.default_rng(0), groups(idata)["posterior"]
+    more = {"local": np.abs(rng.standard_t(5, (2, 250, 1))), "z": rng.normal(size=(2, 250, 1))}
+    for key, values in more.items():
+        joined = np.concatenate([posterior[key], values], axis=-1)
+        posterior = posterior.drop_vars(key).assign({key: (("chain", "draw", "wider"), joined)})
+    with pm.Model() as model:
+        scale = pm.HalfNormal("tau", 0.3) * pm.HalfStudentT("local", 5, 1, shape=15)
+        X = pm.Data("X", np.c_[hierarchies.WIDE[:N], np.zeros(N)])
+        mean = pm.Normal("m", 0, 2) + X @ (scale * pm.Normal("z", shape=15))
+        pm.Normal("y", mean, pm.HalfNormal("s", 2), observed=Y)
+    idata = changed(idata, posterior=posterior, sample_stats=None, constant_data=None)
+    rows = np.c_[new["X"][:3], [0.0, 30, 30]]
+    found, exact = (
+        pymc_cpp.predict(idata, rows, model=model, tolerance=x, random_seed=0) for x in (None, 0)
+    )
+    sd = pymc_cpp.summary(exact).sd
+    assert sd[1] > 2 * sd[0]
+    np.testing.assert_allclose(pymc_cpp.summary(found).sd, sd, rtol=2e-3)
+    np.testing.assert_allclose(*(x["cpp_predictive"]["y"] for x in (found, exact)), atol=0.3)
 
 
 @pytest.mark.parametrize("name", ["slopes", "crossed"])

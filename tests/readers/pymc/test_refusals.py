@@ -9,7 +9,7 @@ from helpers import changed, groups, table, unfitted
 from zoo import NEW, TRAIN, N, Y, data, observe
 
 import pymc_cpp
-from pymc_cpp.readers.pymc.form import coefficients
+from pymc_cpp.readers.pymc.matrices import coefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
 x_train = TRAIN.x.to_numpy()

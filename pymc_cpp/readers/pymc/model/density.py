@@ -15,7 +15,6 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.threads import thread_map
 from pymc_cpp.readers.interpreter.program import Program, Values, substitute
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
@@ -223,5 +222,5 @@ class JointDensity:
                 for step, (j, i) in zip(steps, slots, strict=True)
             ]
 
-        scores = np.array(list(thread_map(differences, points)))
+        scores = np.array([differences(point) for point in points])
         return scores, np.array([self.testable[i] for _, i in slots])

@@ -16,11 +16,11 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.families import FAMILIES, Family
-from pymc_cpp.core.laws import Law
+from pymc_cpp.core.model.likelihoods import LIKELIHOODS, Likelihood
+from pymc_cpp.core.model.likelihoods.noise import LocationScale
 from pymc_cpp.readers.fit import choose_observed
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.laws import LawGraph, read_law
+from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph, read_distribution
 from pymc_cpp.readers.pymc.model.summaries import pin_summaries
 
 SUPPORTED = (
@@ -51,25 +51,25 @@ class Factor:
 
 @dataclass(frozen=True)
 class LinkGraph:
-    """The way from a linear predictor to the law of the responses.
+    """The way from a linear predictor to the likelihood.
 
     Attributes
     ----------
     function : callable
-        As for the core's `Link`.
+        As for the core's `ObservationModel`.
     recorded : dict
         By position among the inputs, bounds of shape (rows,) that only the training rows have.
     bounds : list of Variable
         The other bounds that censor or truncate.
     """
 
-    function: Callable[[Array, list[Array]], Law]
+    function: Callable[[Array, list[Array]], Likelihood]
     recorded: dict[int, Array]
     bounds: list[Any]
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ObservedVariable:
     """The observed variable to predict.
 
     Attributes
@@ -82,12 +82,13 @@ class Likelihood:
     response : ndarray of shape (n,)
     observed : ndarray of bool, shape (rows,)
         Which rows have a response.
-    family : type of Family
+    noise : type of LocationScale or None
+        The likelihood, if it is additive noise.
     shape : list of Variable
-        The family's other parameters, such as degrees of freedom.
+        Its other parameters, such as degrees of freedom.
     link : LinkGraph, optional
-        If the likelihood is not Normal noise. Then `factor` describes the linear predictor, and
-        `shape` holds the link's other inputs.
+        Otherwise. Then `factor` describes the linear predictor, with a scale of 0, and `shape`
+        holds the link's other inputs.
     """
 
     name: str
@@ -95,7 +96,7 @@ class Likelihood:
     factor: Factor
     response: Array
     observed: Array
-    family: type[Family]
+    noise: type[LocationScale] | None
     shape: list[Any]
     link: LinkGraph | None = None
 
@@ -129,7 +130,7 @@ def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
     responses = [name for name, rv in by_name.items() if rv not in upstream or name == var_name]
     name = choose_observed(responses, var_name)
     op = _distribution(by_name[name]).owner.op
-    if _family(op) is None and law_of(by_name[name]) is None:
+    if _additive(op) is None and non_gaussian_of(by_name[name]) is None:
         raise unsupported(name, type(op).__name__.removesuffix("RV").strip("_"))
     return name, by_name[name]
 
@@ -142,16 +143,18 @@ def unsupported(name: str, kind: str) -> ValueError:
     )
 
 
-def law_of(rv: Any) -> LawGraph | None:
-    """Describe an observed variable whose likelihood is not Normal noise, if it is supported."""
+def non_gaussian_of(rv: Any) -> LikelihoodGraph | None:
+    """Describe an observed variable whose likelihood is not additive noise, if it is supported."""
     distribution = _distribution(rv)
-    return read_law(distribution) if _family(distribution.owner.op) is None else None
+    return read_distribution(distribution) if _additive(distribution.owner.op) is None else None
 
 
-def _family(op: Any) -> Any:
-    """Return the family of a distribution, if it has one. A user's own may share its name."""
+def _additive(op: Any) -> type[LocationScale] | None:
+    """Return a distribution's likelihood if it is additive noise; a user's may share its name."""
     built_in = type(op).__module__.startswith(("pytensor.", "pymc.distributions.continuous"))
-    return FAMILIES.get(getattr(op, "name", "")) if built_in else None
+    name = "normal" if isinstance(op, MvNormalRV) else getattr(op, "name", "")
+    kind = LIKELIHOODS.get(name) if built_in else None
+    return kind if kind and issubclass(kind, LocationScale) else None
 
 
 def _distribution(rv: Any) -> Any:
@@ -193,8 +196,8 @@ def require_vector(name: str, shape: tuple[int, ...], *, allowed: bool) -> None:
         )
 
 
-def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
-    """Describe a variable with Normal noise that `find_observed` found."""
+def read_additive(graph: ModelGraph, name: str, rv: Any) -> ObservedVariable:
+    """Describe a variable with additive noise that `find_observed` found."""
     node = _distribution(rv).owner
     op, parameters = node.op, graph.copy(*node.op.dist_params(node))
     response, observed, parameters = read_rows(graph, name, rv, parameters)
@@ -208,7 +211,9 @@ def read_likelihood(graph: ModelGraph, name: str, rv: Any) -> Likelihood:
     *others, mean, scale = parameters
     mean, scale = pin_summaries(graph, [pt.atleast_1d(mean), scale], observed.size)
     factor = Factor(name, mean, scale, dense)
-    return Likelihood(name, rv, factor, response.ravel(), observed.ravel(), _family(op), others)
+    return ObservedVariable(
+        name, rv, factor, response.ravel(), observed.ravel(), _additive(op), others
+    )
 
 
 def _before_masking(parameter: Any) -> Variable:

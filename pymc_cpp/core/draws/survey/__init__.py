@@ -1,1 +1,0 @@
-"""Estimate quantities at all draws from a growing sample of them, with a held-out check."""

@@ -1,1 +1,0 @@
-"""Designs with many groups: find their blocks, and eliminate those."""

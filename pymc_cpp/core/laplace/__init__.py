@@ -1,0 +1,1 @@
+"""The Gaussian approximation to the posterior of a linear predictor, under any likelihood."""

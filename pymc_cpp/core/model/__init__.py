@@ -1,0 +1,1 @@
+"""The latent Gaussian model that every reader returns, and its likelihoods."""

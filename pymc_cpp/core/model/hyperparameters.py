@@ -1,0 +1,47 @@
+"""The hyperparameters: all that is taken from the user's draws, and not integrated out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Their draws, supports and prior.
+
+    Attributes
+    ----------
+    draws : ndarray of shape (T, D)
+    names : tuple of str
+        For each column, the variable that it belongs to.
+    bounds : ndarray of shape (D, 2)
+        The support of each column; NaN where it is not an interval, as for a simplex.
+    log_prior : callable
+        Log prior density of one vector of shape (D,), up to a constant.
+    """
+
+    draws: Array
+    names: tuple[str, ...]
+    bounds: Array
+    log_prior: Callable[[Array], float]
+
+    def centre(self) -> Array:
+        """Return the draw, of shape (D,), that lies nearest to the median of all."""
+        return self.draws[self._central]
+
+    @cached_property
+    def _central(self) -> int:
+        spread = self.draws.std(axis=0)
+        distance = (self.draws - np.median(self.draws, axis=0)) / np.where(spread > 0, spread, 1)
+        return int(np.argmin(np.square(distance).sum(axis=1)))
+
+    def sample(self, size: int) -> Array:
+        """Return indices of at most `size` draws, stratified on the first hyperparameter."""
+        total, width = self.draws.shape
+        order = np.argsort(self.draws[:, 0], kind="stable") if width else np.arange(total)
+        size = min(size, total)
+        return order[((np.arange(size) + 0.5) * total / size).astype(int)]

@@ -1,0 +1,210 @@
+"""Counts and yes/no outcomes."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
+from pymc_cpp.core.model.likelihoods.base import POSITIVE, PROBABILITY, Likelihood
+
+TRIALS = 0.0, 1e18
+_LARGEST_RATE = 1e17  # NumPy draws no Poisson count beyond 64 bits
+_TABULATED_TRIALS = 300  # with more, a Beta serves for a beta-binomial's cdf
+
+
+class Count(Likelihood):
+    """Whole numbers from 0."""
+
+    discrete = True
+    linear_score = True
+
+    def within_domain(self, *, strict: bool = False) -> Self:
+        if strict and np.any(np.asarray(getattr(self, "trials", 0)) % 1):
+            raise ValueError("X_new has a fraction for the number of trials. Pass whole numbers.")
+        return super().within_domain(strict=strict)
+
+    def bounds(self) -> tuple[Any, Any]:
+        """Return 0, and the number of trials if there is one."""
+        return 0.0, getattr(self, "trials", np.inf)
+
+    def warp(self, y: Array) -> Array:
+        """Return ``log(1 + y)``."""
+        return np.log1p(y)
+
+    def unwarp(self, value: Array) -> Array:
+        """Invert `warp`."""
+        return np.expm1(value)
+
+    def cuts(self, z: Array) -> Array:
+        """Use Wilson and Hilferty's quantiles of a Gamma with the same moments."""
+        mean = self.mean() + 1e-100
+        spread = np.minimum(np.sqrt(self.variance()) / mean / 3, 1.0)
+        rough = np.floor((mean + (z > 0)) * (1 - spread**2 + spread * z) ** 3)
+        return np.clip(rough, 0, np.maximum(self.bounds()[1] - 1, 0))
+
+
+@dataclass(frozen=True)
+class Bernoulli(Count):
+    """One trial."""
+
+    p: Array
+    trials = 1.0
+    domains = (PROBABILITY,)
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.bernoulli, (self.p,)
+
+    def mean(self) -> Array:
+        return self.p
+
+    def variance(self) -> Array:
+        return self.p * (1 - self.p)
+
+    def log_density(self, y: Array) -> Array:
+        return np.log(np.where(y > 0, self.p, 1 - self.p))
+
+    def cdf(self, y: Array) -> Array:
+        return np.where(y >= 1, 1.0, (y >= 0) * (1 - self.p))
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return generator.random(size) < self.p
+
+    def cuts(self, z: Array) -> Array:
+        return np.zeros((len(self.p), 1))
+
+
+@dataclass(frozen=True)
+class Binomial(Count):
+    """Successes in some trials."""
+
+    trials: Array
+    p: Array
+    domains = TRIALS, PROBABILITY
+    located_by = (1,)
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.binom, (self.trials, self.p)
+
+    def mean(self) -> Array:
+        return self.trials * self.p
+
+    def variance(self) -> Array:
+        return self.trials * self.p * (1 - self.p)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return generator.binomial(self.trials.astype(np.int64), self.p, size)
+
+    def overdispersed(self, overdispersion: float) -> Likelihood | None:
+        if self.trials.max() <= 1:
+            return None
+        return BetaBinomial(self.trials, self.p / overdispersion, (1 - self.p) / overdispersion)
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Count):
+    """Successes in trials that share a Beta probability."""
+
+    trials: Array
+    alpha: Array
+    beta: Array
+    domains = TRIALS, POSITIVE, POSITIVE
+    located_by = 1, 2
+    linear_score = False
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.betabinom, (self.trials, self.alpha, self.beta)
+
+    def mean(self) -> Array:
+        return self.trials * self.alpha / (self.alpha + self.beta)
+
+    def variance(self) -> Array:
+        total = self.alpha + self.beta
+        return self.mean() * self.beta / total * (total + self.trials) / (total + 1)
+
+    @cached_property
+    def _table(self) -> Array:
+        """The cdf from -1 up, along a last axis. SciPy would sum it anew for each element."""
+        n, a, b = (x[..., None] for x in np.broadcast_arrays(self.trials, self.alpha, self.beta))
+        k = np.arange(min(self.trials.max(), _TABULATED_TRIALS))
+        ratios = np.maximum(n - k, 1e-300) * (k + a) / ((k + 1) * (np.maximum(n - k - 1, 0) + b))
+        first = special.betaln(a, n + b) - special.betaln(a, b)
+        logs = np.concatenate(
+            [np.full_like(first, -np.inf), first, first + np.log(ratios).cumsum(-1)], -1
+        )
+        return np.exp(logs).cumsum(axis=-1)
+
+    def cdf(self, y: Array) -> Array:
+        table, n = self._table, self.trials
+        cells = np.arange(table[..., 0].size).reshape(table.shape[:-1]) * table.shape[-1]
+        found = table.ravel()[cells + np.clip(np.floor(y) + 1, 0, table.shape[-1] - 1).astype(int)]
+        if n.max() > _TABULATED_TRIALS:
+            shrunk = (n - 1) / (n + self.alpha + self.beta)
+            share = np.clip((np.floor(y) + 0.5) / np.maximum(n, 1), 0, 1)
+            smooth = special.betainc(self.alpha * shrunk, self.beta * shrunk, share)
+            found = np.where(n > _TABULATED_TRIALS, smooth, found)
+        return np.where(y >= n, 1.0, found)
+
+    def sf(self, y: Array) -> Array:
+        return 1 - self.cdf(y)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return Binomial(self.trials, generator.beta(self.alpha, self.beta, size)).sample(
+            generator, size
+        )
+
+
+@dataclass(frozen=True)
+class Poisson(Count):
+    """Events at some rate."""
+
+    mu: Array
+    domains = (POSITIVE,)
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.poisson, (self.mu,)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return self.mu
+
+    def log_density(self, y: Array) -> Array:
+        return y * np.log(self.mu) - self.mu - special.gammaln(y + 1)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return generator.poisson(np.minimum(self.mu, _LARGEST_RATE), size)
+
+    def overdispersed(self, overdispersion: float) -> Likelihood:
+        size = np.full((1,) * self.mu.ndim, 1 / overdispersion)
+        return NegativeBinomial(size, 1 / (1 + overdispersion * self.mu)).within_domain()
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Count):
+    """Events at a Gamma rate."""
+
+    n: Array
+    p: Array
+    domains = POSITIVE, PROBABILITY
+    located_by = 1, 0
+
+    def mean(self) -> Array:
+        return self.n * (1 - self.p) / self.p
+
+    def variance(self) -> Array:
+        return self.mean() / self.p
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.nbinom, (self.n, self.p)
+
+    def log_density(self, y: Array) -> Array:
+        ways = -special.betaln(self.n, y + 1) - np.log(self.n + y)
+        return ways + self.n * np.log(self.p) + y * np.log1p(-self.p)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        rate = generator.standard_gamma(self.n, size) * (1 - self.p) / self.p
+        return Poisson(rate).sample(generator, size)

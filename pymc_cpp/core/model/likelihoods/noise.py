@@ -1,0 +1,247 @@
+"""Additive noise that is a mixture of Normals: the likelihoods that condition in closed form.
+
+    y = eta + sqrt(noise) * e,     e ~ sum of shares[k] * N(means[k], variances[k])
+
+If ``eta`` is Gaussian, each part stays Normal when it is integrated out. Normal noise has one
+part. A Student-t is a Normal whose precision is Gamma(nu / 2, nu / 2), taken on a grid. Robust
+mode fits the parts, and leaves a share to outliers, which are Cauchy.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.streams import Stream, normals, uniforms
+from pymc_cpp.core.model.likelihoods.base import ANY, POSITIVE, Likelihood
+
+_PRECISIONS = 32
+# The Gamma's mass that the grid leaves out. Low precisions make the tails, so less goes there.
+_LOWER_TAIL, _UPPER_TAIL = 1e-9, 1e-6
+_LEAST_PRECISION = 1e-30
+
+
+@dataclass(frozen=True)
+class AdditiveNoise:
+    """The distribution of ``e``; by default standard Normal.
+
+    Attributes
+    ----------
+    shares, means, variances : ndarray of shape (K,)
+    variance : float
+        That of a clean error.
+    outlier_scale : float
+        The half-width of the Cauchy part, which has what the shares leave; 0 if there is none.
+    expects_outliers : bool
+        Whether the user's model discounts outliers itself, so that they earn no warning.
+    approximation : str
+        For the attrs; empty if nothing is approximated.
+    """
+
+    shares: Array = field(default_factory=lambda: np.ones(1))
+    means: Array = field(default_factory=lambda: np.zeros(1))
+    variances: Array = field(default_factory=lambda: np.ones(1))
+    variance: float = 1.0
+    outlier_scale: float = 0.0
+    expects_outliers: bool = False
+    approximation: str = ""
+
+    @property
+    def _is_normal(self) -> bool:
+        return len(self.shares) == 1 and not self.outlier_scale
+
+    def marginal(self, mean: Array, latent: Array, noise: Array) -> Likelihood:
+        """Return the distribution of responses whose ``eta`` is N(mean, latent)."""
+        if self._is_normal:
+            return Normal(mean, np.sqrt(latent + noise))
+        return NormalMixture(mean, latent, noise, errors=self)
+
+    def contaminate(self, likelihood: Likelihood) -> Likelihood:
+        """Add nothing: any outliers are among the parts."""
+        return likelihood
+
+    def sample(self, entropy: int, keys: Array, size: int) -> Array:
+        """Draw ``e`` for the new rows at some positions, with shape (rows, size)."""
+        errors = normals(entropy, Stream.NOISE, keys, size)
+        if not self._is_normal:
+            parts = np.stack([self.shares.cumsum(), self.means, np.sqrt(self.variances)])
+            choices = uniforms(entropy, Stream.COMPONENT, keys, size)
+            _mix(errors.reshape(-1), choices.reshape(-1), parts, float(self.outlier_scale))
+        return errors
+
+
+@compiled
+def _mix(errors: Array, choices: Array, parts: Array, outlier_scale: float) -> None:
+    """Turn standard Normal `errors` in place into draws of the parts that `choices` fall in."""
+    count = parts.shape[1]
+    for i in range(errors.size):
+        part = 0
+        for k in range(count if outlier_scale else count - 1):
+            part += choices[i] > parts[0, k]
+        if part < count:
+            errors[i] = parts[1, part] + parts[2, part] * errors[i]
+        else:
+            errors[i] = outlier_scale * math.tan(np.pi / 2 * math.erf(errors[i] / math.sqrt(2.0)))
+
+
+class LocationScale(Likelihood):
+    """A likelihood that is `AdditiveNoise`, unless it is censored or truncated.
+
+    Its parameters are any that set the shape, then the centre, then the scale.
+
+    Attributes
+    ----------
+    gaussian : bool
+        Whether conditioning on it is exact. If not, each row's precision is held fixed.
+    """
+
+    gaussian: ClassVar[bool] = False
+
+    @classmethod
+    def around(cls, centre: Array, inputs: list[Array]) -> Likelihood:
+        """Build it with the identity link; the `inputs` are any shapes, and then the scale."""
+        return cls(*[*inputs[:-1], centre, inputs[-1]])
+
+    def precision(self, y: Array) -> Array:
+        """Return the expected precision of a row with this response, in units of the scale."""
+        raise NotImplementedError
+
+    @classmethod
+    def noise(cls, *shape: float) -> AdditiveNoise:
+        """Return the distribution at centre 0 and scale 1."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Normal(LocationScale):
+    """By mean and sd."""
+
+    mu: Array
+    sigma: Array
+    domains = ANY, POSITIVE
+    gaussian = True
+    quantile_draws = None
+
+    @classmethod
+    def noise(cls, *shape: float) -> AdditiveNoise:
+        return AdditiveNoise()
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.norm, (self.mu, self.sigma)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return self.sigma**2
+
+    def log_density(self, y: Array) -> Array:
+        return -0.5 * ((y - self.mu) / self.sigma) ** 2 - np.log(np.sqrt(2 * np.pi) * self.sigma)
+
+    def cdf(self, y: Array) -> Array:
+        return special.ndtr((y - self.mu) / self.sigma)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return self.mu + self.sigma * generator.standard_normal(size)
+
+
+@dataclass(frozen=True)
+class StudentT(LocationScale):
+    """By degrees of freedom, centre and scale."""
+
+    nu: Array
+    mu: Array
+    sigma: Array
+    domains = POSITIVE, ANY, POSITIVE
+    located_by = (1,)
+
+    def precision(self, y: Array) -> Array:
+        return (self.nu + 1.0) / (self.nu + ((y - self.mu) / self.sigma) ** 2)
+
+    @classmethod
+    def noise(cls, *shape: float) -> AdditiveNoise:
+        (nu,) = shape
+        half = nu / 2
+        lowest = max(special.gammaincinv(half, _LOWER_TAIL), _LEAST_PRECISION)
+        grid = np.geomspace(lowest, special.gammainccinv(half, _UPPER_TAIL), _PRECISIONS) / half
+        shares = np.exp(half * (np.log(grid) - grid + 1))
+        return AdditiveNoise(
+            shares / shares.sum(),
+            np.zeros(_PRECISIONS),
+            1 / grid,
+            variance=nu / (nu - 2) if nu > 2 else np.inf,
+            expects_outliers=True,
+            approximation="Student-t likelihood as a Normal scale mixture, with each row's "
+            f"precision fixed at its posterior mean, and sd at the median nu of {nu:.3g}",
+        )
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.t, (self.nu, self.mu, self.sigma)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return np.where(self.nu > 2, self.sigma**2 * self.nu / (self.nu - 2), np.inf)
+
+    def average_variance(self) -> Array:
+        """Take nu at its median: one draw of 2 or less would make the average infinite."""
+        typical = StudentT(np.median(self.nu, axis=-1, keepdims=True), self.mu, self.sigma)
+        return typical.variance().mean(axis=-1)
+
+    def cuts(self, z: Array) -> Array:
+        return self.mu + self.sigma * 2 * np.sinh(z / 2)
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        return self.mu + self.sigma * generator.standard_t(self.nu, size)
+
+
+@dataclass(frozen=True)
+class NormalMixture(Likelihood):
+    """`AdditiveNoise` around a Gaussian ``eta``. Its moments are those of a clean response."""
+
+    mu: Array
+    latent: Array
+    noise: Array
+    errors: AdditiveNoise = field(kw_only=True)
+    domains = ANY, ANY, POSITIVE
+    density_draws = quantile_draws = 200
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return self.latent + self.errors.variance * self.noise
+
+    def cuts(self, z: Array) -> Array:
+        return self.mu + np.sqrt(self.latent + self.noise) * z
+
+    def _scores(self, y: Array) -> tuple[Array, Array]:
+        """Return the Normal parts' standard scores and sd, along a new last axis."""
+        errors, noise = self.errors, self.noise[..., None]
+        sd = np.sqrt(self.latent[..., None] + noise * errors.variances)
+        return ((y - self.mu)[..., None] - np.sqrt(noise) * errors.means) / sd, sd
+
+    def _outliers(self) -> tuple[float, Array]:
+        """Return their share and half-width; ``eta`` adds little to it, so in quadrature."""
+        share = 1 - self.errors.shares.sum() if self.errors.outlier_scale else 0.0
+        return share, np.sqrt(self.latent + (self.errors.outlier_scale or 1.0) ** 2 * self.noise)
+
+    def log_density(self, y: Array) -> Array:
+        (z, sd), (share, width) = self._scores(y), self._outliers()
+        exponents = -0.5 * z**2
+        peak = exponents.max(axis=-1)
+        parts = (np.exp(exponents - peak[..., None]) / sd) @ self.errors.shares
+        clean = peak + np.log(parts / np.sqrt(2 * np.pi))
+        if not share:
+            return clean
+        return np.logaddexp(clean, np.log(share / np.pi * width / (width**2 + (y - self.mu) ** 2)))
+
+    def cdf(self, y: Array) -> Array:
+        share, width = self._outliers()
+        clean = special.ndtr(self._scores(y)[0]) @ self.errors.shares
+        return clean + share * (0.5 + np.arctan((y - self.mu) / width) / np.pi)

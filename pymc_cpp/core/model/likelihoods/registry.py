@@ -1,0 +1,24 @@
+"""The likelihoods, by the name that PyMC's random variable has."""
+
+from pymc_cpp.core.model.likelihoods import counts, noise, ordered, positive, real
+from pymc_cpp.core.model.likelihoods.base import Likelihood
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "bernoulli": counts.Bernoulli,
+    "binomial": counts.Binomial,
+    "beta_binomial": counts.BetaBinomial,
+    "poisson": counts.Poisson,
+    "negative_binomial": counts.NegativeBinomial,
+    "categorical": ordered.Ordered,
+    "gamma": positive.Gamma,
+    "exponential": positive.Exponential,
+    "weibull": positive.Weibull,
+    "wald": positive.Wald,
+    "lognormal": positive.LogNormal,
+    "beta": positive.Beta,
+    "laplace": real.Laplace,
+    "asymmetriclaplace": real.AsymmetricLaplace,
+    "skewnormal": real.SkewNormal,
+    "normal": noise.Normal,
+    "t": noise.StudentT,
+}

@@ -1,0 +1,147 @@
+"""The model matrices of some rows, at one vector of hyperparameters.
+
+    eta   = offset + design @ coefficients + process
+    z     = eta + N(0, noise), independently in each row
+
+The coefficients have a Gaussian prior, and the optional process has covariance ``kernel``. With
+Normal noise, ``z`` is the response. Under a link, it is the linear predictor, and ``noise`` is the
+variance of a random effect for each row: usually 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array, Matrix, stack_rows
+from pymc_cpp._util.slices import runs
+from pymc_cpp.core.model.blocks import Blocks
+
+Rows = dict[str, Array]
+"""A reader's encoding of new rows: arrays whose first axis runs over the rows."""
+UNSEEN = "unseen_group"
+"""The key under which a reader marks the rows of groups that had no training rows."""
+
+
+def count_rows(rows: Rows) -> int:
+    """Return the number of encoded rows."""
+    return len(next(iter(rows.values())))
+
+
+def take_rows(rows: Rows, index: Array | slice) -> Rows:
+    """Select some of the encoded rows."""
+    return {name: values[index] for name, values in rows.items()}
+
+
+def pieces(rows: Rows, size: int) -> list[Rows]:
+    """Split the encoded rows into runs of at most `size`."""
+    return [take_rows(rows, run) for run in runs(count_rows(rows), size)]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian prior, written as ``root @ coefficients ~ N(target, I)``.
+
+    This form holds flat priors (no rows) and Normal hyper-means without special cases.
+
+    Attributes
+    ----------
+    root : ndarray or csr_array of shape (r, p)
+    target : ndarray of shape (r,)
+    log_norm : float
+        Log of the normalising constant, up to terms free of the hyperparameters.
+    """
+
+    root: Matrix
+    target: Array
+    log_norm: float = 0.0
+
+    @classmethod
+    def product(cls, factors: Sequence["Prior"]) -> "Prior":
+        """Multiply Gaussian factors on the same coefficients."""
+        return cls(
+            stack_rows([factor.root for factor in factors]),
+            np.concatenate([factor.target for factor in factors]),
+            sum(factor.log_norm for factor in factors),
+        )
+
+
+@dataclass(frozen=True)
+class NewMatrices:
+    """The model matrices of new rows, at one vector of hyperparameters.
+
+    Attributes
+    ----------
+    offset : ndarray of shape (m,)
+    design : ndarray or csr_array of shape (m, p)
+    noise : ndarray of shape (m,)
+        The variance of what each row has to itself.
+    variance : ndarray of shape (m,) or float
+        Prior variance outside the design: that of a process, or of an unseen group.
+    cross : ndarray of shape (m, n), optional
+        Covariance of the process with the training rows.
+    fresh : pair of ndarray of shape (m, s), optional
+        The keys of unseen groups' effects, and the rows' loadings on them; see `Loadings`.
+    """
+
+    offset: Array
+    design: Matrix
+    noise: Array
+    variance: Array | float = 0.0
+    cross: Array | None = None
+    fresh: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True)
+class ModelMatrices:
+    """The model matrices of the training rows, at one vector of hyperparameters.
+
+    Attributes
+    ----------
+    offset : ndarray of shape (n,)
+    design : ndarray or csr_array of shape (n, p)
+    prior : Prior
+    noise : ndarray of shape (n,)
+        The variance of what each row has to itself.
+    kernel : ndarray of shape (n, n), optional
+        Covariance of the process, without the noise.
+    blocks : Blocks, optional
+        For a sparse design and prior, the coefficients to eliminate first.
+    """
+
+    offset: Array
+    design: Matrix
+    prior: Prior
+    noise: Array
+    kernel: Array | None = None
+    blocks: Blocks | None = None
+
+    def with_more_noise(self, variance: Array) -> "ModelMatrices":
+        """Add to each row's noise variance."""
+        return replace(self, noise=self.noise + variance)
+
+    def as_new(self, index: Array) -> NewMatrices:
+        """Describe fresh responses at the predictors of some training rows."""
+        rows = NewMatrices(self.offset[index], self.design[index], self.noise[index])
+        if self.kernel is None:
+            return rows
+        return replace(rows, variance=self.kernel[index, index], cross=self.kernel[index])
+
+
+class Scalings(NamedTuple):
+    """How the models at K vectors of hyperparameters differ from the first, if only by factors.
+
+    Attributes
+    ----------
+    columns : ndarray of shape (K, p)
+        Factors on the design's columns.
+    prior : ndarray of shape (K, r)
+        Factors on the first r rows of the prior.
+    noise : ndarray of shape (K,)
+        Factors on the noise variance.
+    """
+
+    columns: Array
+    prior: Array
+    noise: Array

@@ -1,0 +1,185 @@
+"""The shift of CPP from the plug-in under a link, to first order in the posterior variance.
+
+The shift is on the scale of the linear predictor. For a new row, training row ``i`` adds a parabola
+
+    height[i] * (shift - centre[i])**2 / 2
+    centre[i] = -w[i] e[i]                  the change in the new predictor without row i
+    height[i] = k[i] d[i]**2 / s2[i]        d[i] = w[i] s2[i] / (v + 1 / I + w[i]**2 s2[i])
+
+in the five arrays of the pseudo-observations. ``I`` is the new row's information, and ``k`` is the
+divergence's curvature over the Fisher information. Let ``c = w s2`` be the covariance of the two
+predictors, and ``h`` the new row's leverage. In an exponential family the centres move by
+
+    (c m''/m' + (1 - h) k3 / v) / 2  +  (1 - h) v t''/t'  -  v h m''/m' / 2
+
+where ``m`` is the mean, ``t`` the natural parameter and ``k3`` the predictor's third cumulant.
+``docs/likelihoods.md`` derives this. `quadrature` takes over where it is not enough.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.slices import cached_runs
+from pymc_cpp.core.laplace.approximation import MASSES, SCORES, LaplaceApproximation
+from pymc_cpp.core.laplace.information import Information, emphasis
+from pymc_cpp.core.linalg.conditioning import MIN_WEIGHT
+from pymc_cpp.core.linalg.gaussian import Forecast
+from pymc_cpp.core.model.observation import ObservationModel
+from pymc_cpp.core.objective.divergences import DPD, GaussianWell
+
+# Against quadrature, the error of a parabola for each sd over which the natural parameter, or the
+# mean, is curved. With few rows it is never trusted.
+_NATURAL_ERROR, _CURVATURE_ERROR, _FEW_ROWS = 0.5, 0.1, 40
+_MOST_STEP_ERROR = 3.0
+
+
+def divergence_curvature(fit: LaplaceApproximation, divergence: GaussianWell) -> Array:
+    """Return each row's ``k``: the divergence's curvature over the Fisher information."""
+    if divergence.code != DPD:
+        return np.full(len(fit.weights), 0.25)
+    mean, variance, scale = fit.loo_marginal[0], fit.marginal[1], fit.likelihood.predictor_scale
+    alpha = np.array([divergence.alpha])
+    return (1 + alpha) * emphasis(fit.observation, mean, variance, scale, alpha)[0]
+
+
+def non_normality(fit: LaplaceApproximation) -> Array:
+    """Return the change of each row's log information over one posterior sd; 0 if Normal."""
+    return np.abs(fit.information.log_slope) * np.sqrt(fit.marginal[1])
+
+
+class TrainingTerms(NamedTuple):
+    """What the parabolas need of the training rows. All shapes are (n,).
+
+    Attributes
+    ----------
+    residual, variance : ndarray
+        The leave-one-out ``e`` and ``s2``.
+    height : ndarray
+        ``k / s2``, with the expected information in ``s2``.
+    mean_curvature, third_derivative : ndarray
+        ``m''/m'``, and the log likelihood's third derivative over its precision cubed.
+    step_error : ndarray
+        Roughly the relative error of leaving the row out by one Newton step, and not by a refit.
+    non_normality : ndarray
+    """
+
+    residual: Array
+    variance: Array
+    height: Array
+    mean_curvature: Array
+    third_derivative: Array
+    step_error: Array
+    non_normality: Array
+
+    @classmethod
+    def of(
+        cls, fit: LaplaceApproximation, curvature: Array, centred: Array | None
+    ) -> "TrainingTerms":
+        """Gather them. Robust mode, which marks some rows as `centred`, needs no skew."""
+        loo, information, (mean, variance) = fit.gaussian.loo, fit.information, fit.marginal
+        excess = (1 / information.fisher - 1 / fit.precision) / np.maximum(fit.weights, MIN_WEIGHT)
+        mean_curvature = third = np.zeros(len(mean))
+        if information.linear_score and centred is None:
+            sd = np.maximum(np.sqrt(variance), 1e-3 * fit.likelihood.predictor_scale)
+            points = mean[:, None] + sd[:, None] * SCORES
+            around = fit.observation.log_likelihood(fit.model.response, points)
+            # Stein's identity turns the average of a derivative into one of a Hermite polynomial.
+            third = around @ (MASSES * (SCORES**3 - 3 * SCORES)) * (loo.noise / sd) ** 3
+            mean_curvature = information.mean_curvature
+        # One step is wrong if, over the distance that the row moves its own fitted value, the
+        # information changes, the well stops being a parabola, or the posterior is left behind.
+        move = np.abs(mean - fit.loo_marginal[0])
+        step_error = np.abs(information.log_slope) * move + move**2 / (loo.latent + loo.noise)
+        step_error += _CURVATURE_ERROR * move / np.sqrt(variance)
+        return cls(
+            loo.centred_on_plugin(centred).residual,
+            loo.variance,
+            curvature / (loo.variance + excess),
+            mean_curvature,
+            third,
+            np.minimum(step_error, _MOST_STEP_ERROR),
+            non_normality(fit),
+        )
+
+    def heights(self, influence: Array, variance: Array) -> Array:
+        """Return each parabola's curvature, given the variance of a new pseudo-response."""
+        covariance = influence * self.variance
+        return self.height * (covariance / (variance + influence * covariance)) ** 2
+
+
+@compiled
+def _sums(influence: Array, variance: Array, terms: Array, out: Array) -> None:
+    """Pass over the pairs of a new and a training row; `terms` stacks the `TrainingTerms`."""
+    for j in range(len(influence)):
+        total = centre = curved = third = error = non_normal = 0.0
+        for i in range(influence.shape[1]):
+            w = influence[j, i]
+            covariance = w * terms[1, i]
+            height = terms[2, i] * (covariance / (variance[j] + w * covariance)) ** 2
+            total += height
+            centre -= height * w * terms[0, i]
+            curved += height * terms[3, i] * covariance
+            third += terms[4, i] * w**3
+            error += height * abs(w * terms[0, i]) * terms[5, i]
+            non_normal += height * terms[6, i]
+        out[0, j], out[1, j], out[2, j] = total, centre, curved
+        out[3, j], out[4, j], out[5, j] = third, error, non_normal
+
+
+@dataclass(frozen=True)
+class Parabolas:
+    """The objectives of m new rows, to first order. All shapes are (m,).
+
+    Attributes
+    ----------
+    forecast : Forecast
+    variance : ndarray
+        Of the predictor, with the row's own random effect.
+    information : Information
+    curvature, shift : ndarray
+        The objective is ``curvature * (x - shift)**2 / 2``.
+    skew : ndarray
+        Of the predictor's posterior.
+    error : ndarray
+        A rough bound on the error of the shift, in sd of the predictor.
+    non_normality : ndarray
+        That of the training rows which matter.
+    """
+
+    forecast: Forecast
+    variance: Array
+    information: Information
+    curvature: Array
+    shift: Array
+    skew: Array
+    error: Array
+    non_normality: Array
+
+    @classmethod
+    def of(
+        cls, terms: TrainingTerms, forecast: Forecast, observation: ObservationModel, scale: float
+    ) -> "Parabolas":
+        """Sum the training rows' parabolas for some new rows; `scale` is the predictor's."""
+        v = np.maximum(forecast.variance, (1e-9 * scale) ** 2)
+        information = Information.at(observation, forecast.mean, v, scale)
+        total, sums, stacked = v + 1 / information.fisher, np.empty((6, len(v))), np.stack(terms)
+        for block in cached_runs(len(v), len(terms.residual)):
+            part = np.empty((6, block.stop - block.start))
+            _sums(np.ascontiguousarray(forecast.influence(block)), total[block], stacked, part)
+            sums[:, block] = part
+        curvature, third, sd, h = sums[0], sums[3], np.sqrt(v), v / total
+        centre, curved, _, error, non_normal = sums[1:] / np.maximum(curvature, 1e-300)
+        shift, own = centre + curved / 2, information.mean_curvature
+        natural = information.log_slope - own if information.linear_score else 0.0
+        if terms.mean_curvature.any():
+            shift += (1 - h) * (third / v / 2 + v * natural) - v * h * own / 2
+        error = error / sd + _CURVATURE_ERROR * non_normal**2
+        error += (_NATURAL_ERROR * np.abs(natural) + _CURVATURE_ERROR * np.abs(own)) * sd
+        if len(terms.residual) <= _FEW_ROWS:
+            error += 1
+        shift, error = (np.where(curvature > 0, x, 0.0) for x in (shift, error))
+        return cls(forecast, v, information, curvature, shift, third / sd**3, error, non_normal)

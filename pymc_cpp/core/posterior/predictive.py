@@ -1,0 +1,247 @@
+"""The predictive distribution of some new rows, as a mixture over the draws.
+
+    p(y) = mean over t of p(y | draw t)
+
+With additive noise around a Gaussian predictor, each part is known in closed form. Otherwise each
+draw has one value of the predictor, and its part is the likelihood there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
+from pymc_cpp._util.streams import Stream, generator, normals
+from pymc_cpp.core.linalg.by_draw import ByDraw, Lookup
+from pymc_cpp.core.model.likelihoods import Likelihood, mixture
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
+from pymc_cpp.core.model.observation import ObservationModel
+
+_COSTLY_DRAWS = 100  # for moments that take a quadrature at each draw
+
+Contaminate = Callable[[Likelihood], Likelihood]
+"""Adds to a likelihood the gross errors that robust mode expects."""
+
+
+def _recentred(minimiser: ByDraw, mean: Array) -> Array:
+    """Move minimisers, which come from a Gaussian approximation, to the mean of shifted draws."""
+    return minimiser.values() + (mean - minimiser.mean())[:, None]
+
+
+class GaussianPredictor(NamedTuple):
+    """Each draw's posterior of some rows' predictors: the mean, and two parts of the variance."""
+
+    mean: ByDraw
+    latent: ByDraw
+    noise: ByDraw
+
+    def rows(self, block: slice) -> "GaussianPredictor":
+        """Select a run of the rows."""
+        return GaussianPredictor(*(x.rows(block) for x in self))
+
+    def variances(self) -> tuple[Array, Array]:
+        """Return the latent and the noise variances, which interpolation may have taken below 0."""
+        return np.maximum(self.latent.values(), 0.0), np.maximum(self.noise.values(), 1e-300)
+
+    def scaled(self, deviations: "Deviations") -> Array:
+        """Return joint draws of the predictors less their means, of shape (rows, T)."""
+        values = np.take(deviations.table, deviations.columns, axis=1)
+        if deviations.standardised:
+            values *= np.sqrt(np.abs(self.latent.values()))
+        return values
+
+
+class Deviations(NamedTuple):
+    """Joint draws of some rows' predictors, less their means.
+
+    Attributes
+    ----------
+    table : ndarray of shape (rows, T)
+    columns : ndarray of shape (T,)
+        Each draw's column in it.
+    standardised : bool
+        Whether they are yet to be multiplied by each draw's sd.
+    """
+
+    table: Array
+    columns: Array
+    standardised: bool
+
+
+class Moments(NamedTuple):
+    """Of shape (rows,): the expected response, its posterior variance, and a response's."""
+
+    mean: Array
+    mean_variance: Array
+    variance: Array
+
+
+class Predictive(Protocol):
+    """The predictive of a block of rows. Its moments are those of a clean response."""
+
+    def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> "Predictive":
+        """Turn the plug-in's into CPP's, given each draw's shift and its minimiser."""
+
+    def moments(self) -> Moments:
+        """Return its moments."""
+
+    def expected_responses(self) -> Array:
+        """Return CPP's minimiser at each draw, laid out like `ByDraw.values`."""
+
+    def parts(self) -> Likelihood:
+        """Return the parts of the mixture, with parameters that broadcast to (rows, T)."""
+
+    def sample(
+        self, deviations: Deviations | None, entropy: int, first_row: int, out: Array
+    ) -> None:
+        """Draw joint responses into `out`, (rows, T), which may hold the deviations.
+
+        `first_row` is the block's position among all new rows, which fixes its random numbers.
+        """
+
+
+@dataclass(frozen=True)
+class ClosedFormPredictive:
+    """Additive noise around a Gaussian predictor.
+
+    Attributes
+    ----------
+    predictor : GaussianPredictor
+    errors : AdditiveNoise
+    own_draws : bool
+        Whether the predictor's means vary with the user's coefficients too.
+    minimiser : ByDraw, optional
+        Where they do, CPP's.
+    """
+
+    predictor: GaussianPredictor
+    errors: AdditiveNoise
+    own_draws: bool
+    minimiser: ByDraw | None = None
+
+    def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> Predictive:
+        if not self.own_draws:
+            return replace(self, predictor=self.predictor._replace(mean=minimiser))
+        values = self._means + shift.values()
+        mean = Lookup(values, np.arange(values.shape[1]))
+        return replace(self, predictor=self.predictor._replace(mean=mean), minimiser=minimiser)
+
+    def moments(self) -> Moments:
+        mean, latent, noise = self.predictor
+        spread = np.maximum(latent.mean(), 0.0) + mean.variance()
+        return Moments(mean.mean(), spread, spread + self.errors.variance * noise.mean())
+
+    @cached_property
+    def _means(self) -> Array:
+        return self.predictor.mean.values()
+
+    def expected_responses(self) -> Array:
+        if self.minimiser is None:
+            return self._means
+        return _recentred(self.minimiser, self.predictor.mean.mean())
+
+    def parts(self) -> Likelihood:
+        return self.errors.marginal(self._means, *self.predictor.variances())
+
+    def sample(
+        self, deviations: Deviations | None, entropy: int, first_row: int, out: Array
+    ) -> None:
+        assert deviations is not None
+        errors = self.errors.sample(entropy, first_row + np.arange(len(out)), out.shape[1])
+        np.add(self._means, self.predictor.scaled(deviations), out=out)
+        out += np.sqrt(self.predictor.noise.values()) * errors
+
+
+@dataclass(frozen=True)
+class SampledPredictive:
+    """A likelihood at one value of the predictor for each draw.
+
+    Attributes
+    ----------
+    observation : ObservationModel
+    values : ndarray of shape (rows, T)
+        Of the predictor. They are not random, so that only ``sample`` depends on the seed.
+    gaussian : GaussianPredictor, optional
+        Where the values are only right for each row alone, the source of joint ones.
+    shift, minimiser, contaminate : optional
+        CPP's; None for the plug-in.
+    """
+
+    observation: ObservationModel
+    values: Array
+    gaussian: GaussianPredictor | None = None
+    shift: ByDraw | None = None
+    minimiser: ByDraw | None = None
+    contaminate: Contaminate | None = None
+
+    @classmethod
+    def of_gaussian(
+        cls,
+        observation: ObservationModel,
+        predictor: GaussianPredictor,
+        total: int,
+    ) -> "SampledPredictive":
+        """Give each of `total` draws one of as many evenly spread quantiles of its predictor."""
+        scores = np.random.default_rng(0).permutation(ndtri((np.arange(total) + 0.5) / total))
+        values = predictor.mean.values() + np.sqrt(np.add(*predictor.variances())) * scores
+        return cls(observation, values, predictor)
+
+    def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> Predictive:
+        values = self.values + shift.values()
+        return SampledPredictive(
+            self.observation, values, self.gaussian, shift, minimiser, contaminate
+        )
+
+    def _with_errors(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood if self.contaminate is None else self.contaminate(likelihood)
+
+    @cached_property
+    def _clean(self) -> Likelihood:
+        # The user's own draws must keep the parameters in range; a shift may just leave it.
+        return self.observation(self.values, strict=self.shift is None)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        kept = mixture.thinning(self.values.shape[1], _COSTLY_DRAWS if self._clean.costly else None)
+        likelihood, values = self._clean.map(lambda x: x[:, kept]), self.values[:, kept]
+        means = np.broadcast_to(likelihood.mean(), values.shape)
+        mean, spread = means.mean(axis=1), means.var(axis=1)
+        if values.shape != self.values.shape:
+            # Regressing on the predictor removes most of the error that thinning adds.
+            centred = values - values.mean(axis=1, keepdims=True)
+            slope = np.sum(means * centred, axis=1) / (np.square(centred).sum(axis=1) + 1e-300)
+            mean += slope * (self.values.mean(axis=1) - values.mean(axis=1))
+        return Moments(mean, spread, spread + likelihood.average_variance())
+
+    def moments(self) -> Moments:
+        return self._moments
+
+    def expected_responses(self) -> Array:
+        assert self.minimiser is not None
+        low, high = mixture.support(self._clean, len(self.values))
+        moved = _recentred(self.minimiser, self._moments.mean)
+        return np.clip(moved, low[:, None], high[:, None], out=moved)
+
+    def parts(self) -> Likelihood:
+        return self._with_errors(self._clean)
+
+    def sample(
+        self, deviations: Deviations | None, entropy: int, first_row: int, out: Array
+    ) -> None:
+        likelihood, keys, total = self._clean, first_row + np.arange(len(out)), out.shape[1]
+        if self.gaussian is not None:
+            assert self.shift is not None
+            assert deviations is not None
+            values = self.gaussian.mean.values() + self.gaussian.scaled(deviations)
+            if self.gaussian.noise.mean().any():
+                own_effects = normals(entropy, Stream.NOISE, keys, total)
+                values += np.sqrt(self.gaussian.variances()[1]) * own_effects
+            likelihood = self.observation(values + self.shift.values())
+        likelihood = self._with_errors(likelihood)
+        for i, key in enumerate(keys.tolist()):
+            row = likelihood.map(lambda x, i=i: x[i % len(x)])  # type: ignore[misc]
+            out[i] = row.sample(generator(entropy, Stream.RESPONSES, key), total)

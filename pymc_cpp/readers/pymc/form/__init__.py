@@ -1,1 +1,0 @@
-"""The matrices of the Gaussian form, read off a model's expressions."""

@@ -1,1 +1,0 @@
-"""Read a likelihood that is tied to a linear predictor by a link."""

@@ -1,0 +1,151 @@
+"""Cut a graph at a linear predictor, and turn the part above the cut into a NumPy function.
+
+That part works element by element, so it takes predictors of any shape: a column for each draw,
+or for each node of a quadrature.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.likelihoods import Likelihood
+from pymc_cpp.readers.interpreter.operations import broadcasting
+from pymc_cpp.readers.interpreter.program import Program
+from pymc_cpp.readers.pymc.model.likelihoods import bare
+
+
+def merged(outputs: Sequence[Any]) -> list[Any]:
+    """Copy a graph so that an expression that was written twice is one variable."""
+    same: dict[Any, Any] = {}
+    known: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        for x in node.inputs:
+            if isinstance(x, Constant) and x not in same:
+                with suppress(TypeError):  # not every constant can be hashed
+                    same[x] = known.setdefault(x.signature(), x)
+        inputs = [same.get(x, x) for x in node.inputs]
+        twin = Apply(node.op, inputs, [x.type.make_variable() for x in node.outputs])
+        with suppress(TypeError):
+            twin = known.setdefault((node.op, *inputs), twin)
+        same.update(zip(node.outputs, twin.outputs, strict=True))
+    return [same.get(x, x) for x in outputs]
+
+
+def _is_elementwise(variable: Any) -> bool:
+    node = variable.owner
+    return node is not None and isinstance(node.op, Elemwise) and len(node.outputs) == 1
+
+
+class ElementwiseTop:
+    """The element-wise operations that lead up to a likelihood's parameters."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[Any, Apply | None] = {}
+
+    def node(self, variable: Any) -> Apply | None:
+        """Return the operation that makes a variable; ``f(x)[i]`` counts as ``f(x[i])``."""
+        if variable not in self._nodes:
+            node = variable.owner if _is_elementwise(variable) else None
+            if variable.owner and "Subtensor" in type(variable.owner.op).__name__:
+                node = self._pushed_down(variable.owner)
+            self._nodes[variable] = node
+        return self._nodes[variable]
+
+    def _pushed_down(self, lookup: Apply) -> Apply | None:
+        table, *index = lookup.inputs
+        inner = bare(table)
+        if (
+            "Inc" in type(lookup.op).__name__
+            or not _is_elementwise(inner)
+            or inner.ndim != table.ndim
+        ):
+            return None
+        if any(
+            any(x.type.broadcastable) and not all(x.type.broadcastable) for x in inner.owner.inputs
+        ):
+            return None
+        operands = [
+            bare(x) if all(x.type.broadcastable) else lookup.op(x, *index)
+            for x in inner.owner.inputs
+        ]
+        return inner.owner.op.make_node(*operands)
+
+    def operands(self, variable: Any) -> list[Any]:
+        """Return what a variable is made from, or nothing."""
+        node = self.node(variable)
+        return [] if node is None else [bare(x) for x in node.inputs]
+
+    def _undoes_exp(self, variable: Any, *, logged: bool = False) -> bool:
+        """Tell whether a sum holds ``log(exp(x))``, which is linear only until it overflows."""
+        node: Any = self.node(variable)
+        kind = node and node.op.scalar_op
+        if isinstance(kind, ps.Exp):
+            return logged
+        passes = ps.Mul | ps.TrueDiv if logged else ps.Add | ps.Sub | ps.Neg | ps.Log
+        logged = logged or isinstance(kind, ps.Log)
+        return isinstance(kind, passes) and any(
+            self._undoes_exp(x, logged=logged) for x in self.operands(variable)
+        )
+
+    def candidates(self, roots: Sequence[Any]) -> Iterator[Any]:
+        """Yield what may be a linear predictor, the topmost first: no mere term of a sum."""
+        pending, seen = [(bare(x), True) for x in roots], set()
+        for variable, whole in pending:
+            if (variable, whole) not in seen:
+                seen.add((variable, whole))
+                if whole and not isinstance(variable, Constant) and not self._undoes_exp(variable):
+                    yield variable
+                node: Any = self.node(variable)
+                adds = node is not None and isinstance(node.op.scalar_op, ps.Add | ps.Sub)
+                pending += [(x, not adds) for x in self.operands(variable)]
+
+    def cut(
+        self, build: Callable[..., Likelihood], parameters: Sequence[Any], predictor: Any
+    ) -> tuple["Steps", list[Any]]:
+        """Return the function above a predictor, and the variables of its other inputs."""
+        depends: dict[Any, bool] = {predictor: True}
+
+        def reaches(variable: Any) -> bool:
+            if variable not in depends:
+                depends[variable] = any([reaches(x) for x in self.operands(variable)])  # noqa: C419
+            return depends[variable]
+
+        inputs: list[Any] = []
+        steps: list[tuple[Callable[..., Array], list[int]]] = []
+        slots = {predictor: 0}
+
+        def slot(variable: Any) -> int:
+            # The steps' results follow the predictor, and the inputs count back from the end.
+            if variable not in slots and reaches(variable):
+                operands = [slot(x) for x in self.operands(variable)]
+                steps.append((broadcasting(self._nodes[variable], Program), operands))
+                slots[variable] = len(steps)
+            elif variable not in slots:
+                inputs.append(variable)
+                slots[variable] = -len(inputs)
+            return slots[variable]
+
+        return Steps(build, steps, [slot(bare(x)) for x in parameters]), inputs
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The function of an `ObservationModel`."""
+
+    build: Callable[..., Likelihood]
+    steps: list[tuple[Callable[..., Array], list[int]]]
+    outputs: list[int]
+
+    def __call__(self, predictor: Array, inputs: list[Array]) -> Likelihood:
+        """Return the likelihood."""
+        values = [predictor] * (1 + len(self.steps)) + inputs[::-1]
+        for position, (step, operands) in enumerate(self.steps, 1):
+            values[position] = step(*(values[i] for i in operands))
+        return self.build(*(values[i] for i in self.outputs))

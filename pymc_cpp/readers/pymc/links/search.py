@@ -1,0 +1,146 @@
+"""Find the linear predictor of a likelihood, however its link was spelled."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.likelihoods.ordered import Ordered
+from pymc_cpp.core.model.observation import ObservationModel
+from pymc_cpp.readers.interpreter.program import sources, substitute
+from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop, merged
+from pymc_cpp.readers.pymc.links.thresholds import cut_at_thresholds
+from pymc_cpp.readers.pymc.matrices.roles import NotLinearError, assign_roles
+from pymc_cpp.readers.pymc.model.distributions import (
+    SUPPORTED,
+    Factor,
+    LinkGraph,
+    ObservedVariable,
+    read_rows,
+    require_vector,
+    unsupported,
+)
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph, bare
+from pymc_cpp.readers.pymc.model.summaries import pin_summaries
+
+_NO_BOUND = {"lower": -np.inf, "upper": np.inf}
+_NO_NOISE = pt.constant(0.0, dtype="float64")
+
+
+@dataclass(frozen=True)
+class Rewriting:
+    """What a reader wants changed in a likelihood's graph.
+
+    Attributes
+    ----------
+    variables : dict
+        Substitutes for some of the model's variables.
+    parameters : dict
+        By name, substitutes for some of the likelihood's parameters.
+    unbounded : bool
+        Whether only the training rows are censored or truncated.
+    """
+
+    variables: Mapping[Any, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    unbounded: bool = False
+
+
+def _records_censoring(graph: ModelGraph, bound: Any, response: Array) -> bool:
+    """Tell whether a bound is a plain array that only marks which responses were censored."""
+    if not all(isinstance(x, Constant) for x in sources([bound])):
+        return False
+    values = np.ravel(graph.evaluate([bound])[0])
+    return values.size == response.size and bool(np.all(np.isinf(values) | (values == response)))
+
+
+def _vector(variable: Any) -> Any:
+    return variable.flatten() if variable.ndim > 1 else pt.atleast_1d(variable)
+
+
+def _cuts(
+    distribution: LikelihoodGraph, parameters: dict[str, Any]
+) -> Iterator[tuple[Any, Any, list[Any]]]:
+    """Yield links, each with its predictor and its other inputs."""
+    if distribution.build is Ordered:
+        if (found := cut_at_thresholds(distribution.build, parameters["p"])) is not None:
+            yield found
+        return
+    top = ElementwiseTop()
+    for predictor in top.candidates([parameters[key] for key in distribution.located_by]):
+        steps, inputs = top.cut(distribution.build, list(parameters.values()), predictor)
+        yield steps, predictor, inputs
+
+
+def _moves_the_mean(graph: ModelGraph, likelihood: ObservedVariable) -> bool:
+    """Tell the predictor of the mean from that of a dispersion."""
+    assert likelihood.link is not None
+    predictor, *inputs = graph.evaluate([likelihood.factor.mean, *likelihood.shape])
+    link = ObservationModel(likelihood.link.function, [1.0 * x[:20, None] for x in inputs])
+    steps = (np.abs(predictor).max() or 1.0) * np.array([0, 1e-3])
+    with np.errstate(all="ignore"):
+        before, after = link(predictor[:20, None] + steps).mean().T
+    return not np.allclose(before, after, rtol=1e-10, atol=0)
+
+
+def read_non_gaussian(
+    graph: ModelGraph, name: str, rv: Any, distribution: LikelihoodGraph, rewriting: Rewriting
+) -> ObservedVariable:
+    """Describe a likelihood by the predictor that has the most coefficients."""
+    own = [rewriting.parameters.get(key, x) for key, x in distribution.parameters.items()]
+    kept = {x: x for x in graph.model.basic_RVs}
+    copies = graph.copy(*substitute(own, kept | dict(rewriting.variables)))
+    response, observed, copies = read_rows(graph, name, rv, copies)
+    ordered, n = distribution.build is Ordered, observed.size
+    shapes = [np.shape(x)[: np.ndim(x) - ordered] for x in graph.evaluate(copies)]
+    require_vector(name, np.broadcast_shapes(observed.shape, *shapes), allowed=response.size > 1)
+    response, observed = response.ravel(), observed.ravel()
+
+    parameters, recorded = dict(zip(distribution.parameters, merged(copies), strict=True)), {}
+    for key in _NO_BOUND.keys() & parameters.keys():
+        if rewriting.unbounded or _records_censoring(graph, parameters[key], response):
+            values = np.broadcast_to(np.ravel(graph.evaluate([parameters[key]])[0]), n)
+            parameters[key] = pt.constant(_NO_BOUND[key], dtype="float64")
+            recorded[bare(parameters[key])] = 1.0 * values
+    bounds = [parameters[key] for key in _NO_BOUND if key in parameters]
+
+    best: tuple[tuple[bool, int], ObservedVariable] | None = None
+    for function, predictor, inputs in _cuts(distribution, parameters):
+        if not (used := graph.uses(predictor)):
+            continue
+        link = LinkGraph(
+            function, {i: recorded[x] for i, x in enumerate(inputs) if x in recorded}, bounds
+        )
+        shape = [x if ordered and not i else _vector(x) for i, x in enumerate(inputs)]
+        factor = Factor(name, _vector(predictor), _NO_NOISE)
+        found = ObservedVariable(name, rv, factor, response, observed, None, shape, link)
+        if used <= graph.uses(*shape) or not _moves_the_mean(graph, found):
+            continue
+        try:
+            coefficients = assign_roles(graph, found).coefficients
+        except NotLinearError:
+            continue
+        # A bounded variable alone is more likely a dispersion than a coefficient.
+        unbounded = {x for x in used if graph.model.rvs_to_transforms[graph.free[x]] is None}
+        unbounded -= graph.uses(*shape)
+        merit = (
+            bool(unbounded & set(coefficients)),
+            sum(graph.draws(x)[0].size for x in coefficients),
+        )
+        best = best if best and best[0] >= merit else (merit, found)
+        if merit[0] and unbounded <= set(coefficients):
+            break
+    if best is None and ordered:
+        raise unsupported(name, "Categorical, without ordered cutpoints under a linear predictor")
+    if best is None:
+        raise ValueError(
+            f"The likelihood of {name!r} has no linear predictor: none of its parameters is a "
+            f"function, element by element, of a term that is linear in coefficients. {SUPPORTED}"
+        )
+    mean, *shape = pin_summaries(graph, [best[1].factor.mean, *best[1].shape], n)
+    return replace(best[1], factor=Factor(name, mean, _NO_NOISE), shape=shape)

@@ -1,0 +1,95 @@
+"""Choose how a model's matrices are read: sparsely where it has many groups, and else densely."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.blocks import Blocks, find_blocks
+from pymc_cpp.readers.interpreter.program import Program, Values
+from pymc_cpp.readers.pymc.matrices.coefficients import Coefficients, Split
+from pymc_cpp.readers.pymc.matrices.sparsity import Colouring, NotSparseError, find_colours
+
+Result = TypeVar("Result")
+
+
+class Probing:
+    """Evaluates expressions that are batched over the probes of the coefficients.
+
+    Attributes
+    ----------
+    blocks : Blocks or None
+        Set by `try_sparse`, if it succeeds.
+    """
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._coefficients = coefficients
+        self._colouring: Colouring | None = None
+        self._probes: Values | None = None
+        self.blocks: Blocks | None = None
+
+    def try_sparse(
+        self, evaluate: Callable[[Values], list[Array]], eliminable: Sequence[str]
+    ) -> None:
+        """Look for blocks, given a map from probes to the mean and then the priors' residuals."""
+        own = self._coefficients
+        variables = {name: x.reshape(own.shape(name)) for name, x in own.columns.items()}
+        found = find_colours(variables, lambda steps: evaluate(own.probes(steps)))
+        if not found.keys() & set(eliminable):
+            return
+        singles = [x for name, x in own.columns.items() if name not in found]
+        colours = [colour for name in found for colour in found[name]]
+        colouring = Colouring(own.size, colours, np.concatenate([np.empty(0), *singles]))
+        probes = own.probes(colouring.steps())
+        with suppress(NotSparseError):
+            matrices = [colouring.split(probed)[1] for probed in evaluate(probes)]
+            self.blocks = find_blocks(
+                matrices, [np.array(found[x]) for x in eliminable if x in found]
+            )
+        if self.blocks is not None:
+            self._colouring, self._probes = colouring, probes
+
+    def dense_probes(self, rows: int) -> Values:
+        """Return a probe for each coefficient."""
+        if self._colouring is not None:
+            return self._coefficients.dense_probes(rows)
+        if self._probes is None:
+            self._probes = self._coefficients.dense_probes(rows)
+        return self._probes
+
+    def bind(
+        self,
+        program: Program,
+        data: Values,
+        rows: int,
+        read: Callable[[list[Any], Split], Result],
+        example: Values | None = None,
+    ) -> Callable[[Values], Result]:
+        """Return a map from hyperparameters to what `read` makes of the program's outputs."""
+
+        def reader(probes: Values, split: Split) -> Callable[[Values], Result]:
+            bound = program.bind(data | probes, example)
+            if bound.constant:
+                result = read(bound({}), split)
+                return lambda _: result
+            return lambda values: read(bound(values), split)
+
+        def dense() -> Callable[[Values], Result]:
+            return reader(self.dense_probes(rows), self._coefficients.split)
+
+        if self._colouring is None or self._probes is None:
+            return dense()
+        try:
+            sparse = reader(self._probes, self._colouring.split)
+        except NotSparseError:
+            return dense()
+
+        def either(values: Values) -> Result:
+            try:
+                return sparse(values)
+            except NotSparseError:  # these rows, or this draw, are unlike the training ones
+                return dense()(values)
+
+        return either

@@ -1,0 +1,152 @@
+"""Sort a model's free variables into coefficients, which are integrated out, and the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cpp.readers.interpreter.program import Program
+from pymc_cpp.readers.pymc.model.distributions import (
+    SUPPORTED,
+    Factor,
+    ObservedVariable,
+    gaussian_factor,
+    is_flat,
+)
+from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL, ModelGraph
+
+
+class NotLinearError(ValueError):
+    """A mean is linear in none of its parameters."""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each free variable is to the Gaussian form.
+
+    Attributes
+    ----------
+    exact : list of str
+        Coefficients whose prior is Gaussian or flat.
+    approximate : list of str
+        Coefficients with any other prior.
+    factors : list of Factor
+        The Gaussian terms, other than the likelihood, that involve coefficients.
+    hyper : list of str
+        The variables that those terms and the likelihood take from the draws.
+    """
+
+    exact: list[str]
+    approximate: list[str]
+    factors: list[Factor]
+    hyper: list[str]
+
+    @property
+    def coefficients(self) -> list[str]:
+        """All coefficients, in the order of the design's columns."""
+        return self.exact + self.approximate
+
+
+class _AffinityTest:
+    """Tests by evaluation, near a draw and far from it, whether means are affine in variables."""
+
+    def __init__(self, graph: ModelGraph, factors: list[Factor]) -> None:
+        self._graph = graph
+        means = [factor.mean for factor in factors]
+        self._point = graph.point(graph.needs(*means), 0)
+        try:
+            self._program = Program(means).bind(graph.data)
+            self._origin = self._program(self._point)
+        except (ValueError, IndexError) as error:
+            raise ValueError(
+                f"The model cannot be evaluated at idata's draws ({error}). {ANOTHER_MODEL}"
+            ) from error
+
+    def __call__(self, names: list[str]) -> bool:
+        generator = np.random.default_rng(0)
+        direction = {}
+        for name in names:
+            draws = self._graph.draws(name)
+            size = np.abs(draws[:50]).max() or 1.0
+            direction[self._graph.placeholder[name]] = size * generator.normal(size=draws.shape[1:])
+
+        def change(step: float) -> list[np.ndarray]:
+            moved = {x: self._point[x] + step * d for x, d in direction.items() if x in self._point}
+            means = self._program(self._point | moved)
+            return [mean - 1.0 * origin for mean, origin in zip(means, self._origin, strict=True)]
+
+        try:
+            far = change(1e3)
+            with np.errstate(all="ignore"):
+                return all(
+                    np.abs(found - slope * (step / 1e3)).max()
+                    <= 1e-10 * (np.abs(origin).max() + np.abs(slope).max() * abs(step) / 1e3)
+                    < np.inf
+                    for step in (-1e3, 0.7)
+                    for found, slope, origin in zip(change(step), far, self._origin, strict=True)
+                )
+        except (ValueError, IndexError, AssertionError):  # a kernel or an index refuses such values
+            return False
+
+
+def assign_roles(graph: ModelGraph, likelihood: ObservedVariable) -> Roles:
+    """Find the largest set of variables in which the model is Gaussian, or nearly so."""
+    model, target = graph.model, likelihood.factor
+    imputed = f"{likelihood.name}_unobserved"
+    gaussian: dict[str, Factor] = {}
+    parents: dict[str, set[str]] = {}
+    for rv in [*graph.free.values(), *model.observed_RVs]:
+        if rv is likelihood.rv or rv.name == imputed:
+            continue
+        if (factor := gaussian_factor(graph, rv)) is not None:
+            gaussian[rv.name] = factor
+        parents[rv.name] = graph.parents(rv)
+
+    scales = [target.scale, *(factor.scale for factor in gaussian.values())]
+    in_scales = graph.uses(*scales, *likelihood.shape)
+    in_mean = graph.uses(target.mean)
+    upstream = set(in_mean)
+    for name in reversed(graph.free):
+        if name in upstream and name in gaussian:
+            upstream |= graph.uses(gaussian[name].mean)
+
+    conjugate = {name for name in graph.free if name in gaussian or is_flat(graph, name)}
+    candidates = [
+        name
+        for name, rv in graph.free.items()
+        if name in (upstream if name in conjugate else in_mean) - in_scales
+        and rv.dtype.startswith("float")
+    ]
+    candidates.sort(key=lambda name: (name not in conjugate, -graph.draws(name)[0].size))
+    is_affine = _AffinityTest(graph, [target, *gaussian.values()])
+    chosen = list(candidates)
+    if not is_affine(chosen):
+        chosen = []
+        for name in candidates:
+            if is_affine([*chosen, name]):
+                chosen.append(name)
+
+    # A Potential, or a child that is not read as Gaussian, makes its parents not Gaussian either.
+    inexact = graph.uses(*graph.copy(*model.potentials)) | (set(chosen) - conjugate)
+    for name in reversed(list(parents)):
+        if name not in gaussian or (name in inexact and name in chosen and name in in_mean):
+            inexact |= parents[name]
+    exact = [name for name in graph.free if name in chosen and name not in inexact]
+    approximate = [name for name in graph.free if name in set(chosen) & inexact & in_mean]
+    coefficients = {*exact, *approximate}
+    if not (coefficients & in_mean) and not target.dense:
+        raise NotLinearError(
+            f"The mean of {likelihood.name!r} is not linear in any of its parameters "
+            f"{sorted(in_mean)}, or shares them all with the noise. {SUPPORTED} Write the mean "
+            "with a basis or a Gaussian process, or use pm.sample_posterior_predictive."
+        )
+
+    factors = [
+        factor
+        for name, factor in gaussian.items()
+        if name in exact or (name not in approximate and graph.uses(factor.mean) & coefficients)
+    ]
+    used = [x for factor in [target, *factors] for x in (factor.mean, factor.scale)]
+    used += [graph.placeholder[factor.name] for factor in factors]
+    used += likelihood.shape if likelihood.link else []
+    hyper = [name for name in graph.needs(*used) if name not in coefficients]
+    return Roles(exact, approximate, factors, hyper)

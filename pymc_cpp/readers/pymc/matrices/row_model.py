@@ -1,0 +1,338 @@
+"""Evaluate a model's graph on training rows and on new rows, giving the core's arrays."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_cpp._util.arrays import Array, Matrix, stack_rows
+from pymc_cpp.core.model.matrices import (
+    ModelMatrices,
+    NewMatrices,
+    Prior,
+    Rows,
+    count_rows,
+    pieces,
+    take_rows,
+)
+from pymc_cpp.readers.interpreter.program import Program, Values
+from pymc_cpp.readers.pymc.matrices.coefficients import (
+    Coefficients,
+    Split,
+    integrate_out,
+    read_prior,
+)
+from pymc_cpp.readers.pymc.matrices.hyperparameters import HyperLayout
+from pymc_cpp.readers.pymc.matrices.kernel_rows import KernelEntries, split_variance
+from pymc_cpp.readers.pymc.matrices.probing import Probing
+from pymc_cpp.readers.pymc.matrices.roles import Roles
+from pymc_cpp.readers.pymc.matrices.row_inputs import RowInputs
+from pymc_cpp.readers.pymc.model.distributions import Factor, ObservedVariable
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+
+_LEAST_STACK, _LEAST_STACK_AMONG = 128, 512
+
+
+@dataclass(frozen=True)
+class RowMoments:
+    """The model of r rows: ``spread`` is their variances (r,), or their covariance (r, r)."""
+
+    offset: Array
+    design: Matrix
+    spread: Array
+
+
+_Raw = tuple[RowMoments, dict[str, Prior]]
+
+
+def _each_prior(factors: list[Factor], values: list[Array], split: Split) -> dict[str, Prior]:
+    pairs = zip(factors, values[::2], values[1::2], strict=True)
+    return {factor.name: read_prior(factor, gap, scale, split) for factor, gap, scale in pairs}
+
+
+def _read_priors(
+    factors: list[Factor], size: int, values: list[Array], split: Split
+) -> tuple[dict[str, Prior], Prior]:
+    """Return each factor on `size` coefficients, and their product."""
+    each = _each_prior(factors, values, split)
+    return each, Prior.product(list(each.values()) or [Prior(np.empty((0, size)), np.empty(0))])
+
+
+def _join(*parts: Rows) -> Rows:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+class RowModel:
+    """One way to extend a model to new rows; `checks` tells whether it is the right one.
+
+    Parameters
+    ----------
+    graph, likelihood, roles
+    local : sequence of str
+        Coefficients with one element for each row, such as a latent Gaussian process. New rows
+        have elements of their own, so these go into the kernel.
+
+    Attributes
+    ----------
+    route : str
+        How rows pass through the graph, one of `routes`. "entries" computes only the needed
+        entries of a kernel. "whole" computes all that the graph does. "padded" does so in batches
+        of n, for a graph that has its number of rows built in.
+    routes : list of str
+        The routes worth trying, fastest first.
+    """
+
+    def __init__(
+        self, graph: ModelGraph, likelihood: ObservedVariable, roles: Roles, local: Sequence[str]
+    ) -> None:
+        self.hyper = HyperLayout(graph, roles)
+        self.coefficients = coefficients = Coefficients(graph, roles.coefficients)
+        self.has_kernel = likelihood.factor.dense or bool(local)
+        self._dense, self._observed = likelihood.factor.dense, likelihood.observed
+        self._n = len(self._observed)
+        self._local = [factor for factor in roles.factors if factor.name in local]
+        self._shared = [factor for factor in roles.factors if factor.name not in local]
+        self.kept = np.setdiff1d(
+            np.arange(coefficients.size), [i for name in local for i in coefficients.columns[name]]
+        )
+
+        self._fixed = graph.data | coefficients.shapes()
+        outputs = [coefficients.batched(likelihood.factor.mean), likelihood.factor.scale]
+        outputs += [x for factor in self._local for x in coefficients.residual(factor)]
+        single = [x for f in [likelihood.factor, *self._local] for x in (f.mean, f.scale)]
+        linked = likelihood.shape if likelihood.link else []
+        bounds = likelihood.link.bounds if likelihood.link else []
+        self.inputs = RowInputs(graph, outputs + linked, self._observed, single + linked, bounds)
+        self._rows = Program(outputs, self.inputs.frozen)
+        # A kernel builds large matrices, such as an identity, from shapes alone.
+        self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
+        shared = [x for factor in self._shared for x in coefficients.residual(factor)]
+        self._fixed_mean = graph.uses(likelihood.factor.mean).isdisjoint(roles.hyper)
+        self._probing = Probing(coefficients)
+        if not self.has_kernel:
+            affine = Program([outputs[0], *shared[::2]], self.inputs.frozen)
+            values = self._fixed | self.inputs.frozen | graph.point(roles.hyper, 0)
+
+            def evaluate(probes: Values) -> list[Array]:
+                return [x.reshape(len(x), -1) for x in affine(values | probes)]
+
+            self._probing.try_sparse(evaluate, roles.exact)
+        read = partial(_read_priors, self._shared, coefficients.size)
+        self._priors = self._probing.bind(Program(shared), self._fixed, self._n, read)
+        self._margins: dict[str, Callable[[Values], NewMatrices]] = {}
+        self.routes = ["whole", "padded"]
+        # Local coefficients are integrated out of all rows at once, so they allow no short cut.
+        if self._dense and not local and outputs[1].ndim == 2:
+            self._entries = KernelEntries(outputs[0], outputs[1], coefficients, self.inputs.frozen)
+            self.routes.insert(0, "entries")
+        self.route = self.routes[0]
+
+    @cached_property
+    def _own(self) -> Callable[[Values], _Raw]:
+        return self._bind_raw(self.training_values(), self._n)
+
+    @cached_property
+    def _own_entries(self) -> Callable[[Values], NewMatrices]:
+        """The training rows' covariance with their copies is the kernel without the noise."""
+        own, rows = self.inputs.training, np.arange(self._n)
+        copies = rows + self._n
+        return self._bind_stack_entries(_join(own, own), rows, copies, copies)
+
+    def _bind_stack_entries(
+        self, stack: Rows, *positions: Array
+    ) -> Callable[[Values], NewMatrices]:
+        values = self._values(stack) | self._probing.dense_probes(self._n)
+        return self._entries.bind(values, self._example, *positions)
+
+    def priors(self, hyper: Array) -> dict[str, Prior]:
+        """Return, by name, the Gaussian factors on the coefficients that all rows share."""
+        return self._priors(self.hyper.values(hyper))[0]
+
+    def _bind_raw(self, data: Values, size: int) -> Callable[[Values], _Raw]:
+        """Prepare to evaluate rows given all coefficients, and the factors of the local ones."""
+        fixed: dict[Split, tuple[Array, Matrix]] = {}
+
+        def read(outputs: list[Array], split: Split) -> _Raw:
+            mean, scale, *local = outputs
+            offset, design = found = fixed.get(split) or split(
+                np.broadcast_to(mean, (len(mean), size))
+            )
+            if self._fixed_mean:
+                fixed[split] = found
+            if self._dense:
+                spread = scale.reshape(size, size)
+            else:
+                spread = np.broadcast_to(np.where(scale >= 0, scale, np.nan) ** 2.0, size)
+            return RowMoments(offset, design, spread), _each_prior(self._local, local, split)
+
+        return self._probing.bind(self._rows, data, size, read, self._example)
+
+    def raw_training(self, hyper: Array) -> _Raw:
+        """Evaluate the training rows, those without a response included."""
+        values = self.hyper.values(hyper)
+        if self.route != "entries":
+            return self._own(values)
+        own = self._own_entries(values)
+        return RowMoments(own.offset, own.design, own.cross + np.diag(own.noise)), {}
+
+    def _moments(self, moments: RowMoments, local: dict[str, Prior]) -> RowMoments:
+        if not local:
+            return moments
+        offset, design = moments.offset, moments.design
+        covariance = moments.spread if self._dense else np.diag(moments.spread)
+        for name, prior in reversed(local.items()):
+            columns = self.coefficients.columns[name]
+            offset, design, loadings = integrate_out(prior, columns, offset, design)
+            covariance = covariance + loadings @ loadings.T
+        return RowMoments(offset, design[:, self.kept], covariance)
+
+    @property
+    def width(self) -> int:
+        """About how many values describe one row."""
+        blocks = self._probing.blocks
+        if blocks is not None:
+            return len(blocks.shared) + blocks.width
+        return max(self.coefficients.size + self._n * self.has_kernel, 1)
+
+    @property
+    def _resizable(self) -> bool:
+        return self.route != "padded"
+
+    def _padded(self, rows: Rows) -> Rows:
+        return rows if self._resizable else take_rows(rows, np.arange(self._n) % count_rows(rows))
+
+    def _values(self, rows: Rows) -> Values:
+        return self._fixed | self.inputs.values(rows)
+
+    def graph_values(self, rows: Rows) -> Values:
+        """Return the graph's data for some rows; padding rows may follow them."""
+        return self._values(self._padded(rows))
+
+    def _bind(self, rows: Rows) -> Callable[[Values], RowMoments]:
+        """Prepare to evaluate some rows together; padding rows may follow them in the result."""
+        rows = self._padded(rows)
+        raw = self._bind_raw(self._values(rows), count_rows(rows))
+        return lambda values: self._moments(*raw(values))
+
+    def training_values(self) -> Values:
+        """Return the graph's data for all training rows."""
+        return self._fixed | self.inputs.frozen
+
+    def batches(self, rows: Rows) -> list[Rows]:
+        """Split rows into runs that `graph_values` can take."""
+        return pieces(rows, count_rows(rows) if self._resizable else self._n)
+
+    def row_wise(self, expressions: Sequence[Any], rows: Rows) -> Iterator[list[Array]]:
+        """Evaluate data-only expressions on batches of rows."""
+        program = Program(expressions, self.inputs.frozen)
+        for piece in pieces(rows, 10_000 if self._resizable else self._n):
+            yield program(self.graph_values(piece))
+
+    def _bind_margins(self, rows: Rows) -> Callable[[Values], NewMatrices]:
+        """Prepare all but the cross covariance, by stacking rows on copies of themselves."""
+        size = _LEAST_STACK // 2 if self._resizable else self._n // 2
+        bound = [(count_rows(x), self._bind(_join(x, x))) for x in pieces(rows, size)]
+
+        def margins(values: Values) -> NewMatrices:
+            parts = []
+            for m, moments in bound:
+                found = moments(values)
+                variances = split_variance(np.diag(found.spread)[:m], np.diag(found.spread, m)[:m])
+                parts.append(NewMatrices(found.offset[:m], found.design[:m], *variances))
+            return _concatenate(parts)
+
+        return margins
+
+    def training(self, hyper: Array) -> ModelMatrices:
+        """Return the model of the observed training rows."""
+        values = self.hyper.values(hyper)
+        prior = self._priors(values)[1]
+        seen: Any = slice(None) if self._observed.all() else self._observed
+        if self.route == "entries":
+            own = self._own_entries(values)
+            assert own.cross is not None
+            kernel = own.cross[seen][:, seen]
+            return ModelMatrices(own.offset[seen], own.design[seen], prior, own.noise[seen], kernel)
+        moments = self._moments(*self._own(values))
+        if not self.has_kernel:
+            design = moments.design if self._observed.all() else moments.design[seen]
+            blocks = self._probing.blocks if sparse.issparse(design) else None
+            if blocks is not None and not sparse.issparse(prior.root):
+                prior = replace(prior, root=sparse.csr_array(prior.root))
+            return ModelMatrices(
+                moments.offset[seen], design, prior, moments.spread[seen], None, blocks
+            )
+        if self.route not in self._margins:
+            self._margins[self.route] = self._bind_margins(self.observed_rows())
+        noise = self._margins[self.route](values).noise
+        kernel = moments.spread[seen][:, seen].copy()
+        kernel.flat[:: len(noise) + 1] -= noise
+        prior = Prior(prior.root[:, self.kept], prior.target, prior.log_norm)
+        return ModelMatrices(moments.offset[seen], moments.design[seen], prior, noise, kernel)
+
+    def observed_rows(self) -> Rows:
+        """Return the training rows that have a response, encoded."""
+        return take_rows(self.inputs.training, self._observed)
+
+    def kernel_among(self, rows: Rows) -> Callable[[Array], Array]:
+        """Prepare to evaluate the process's covariance among some new rows."""
+        describe: Any = self.new_rows(rows, {key: rows[key] for key in self.inputs.training})
+        return lambda hyper: describe(hyper).cross
+
+    def new_rows(self, rows: Rows, others: Rows | None = None) -> Callable[[Array], NewMatrices]:
+        """Prepare to evaluate new rows; ``cross`` is with `others`, or the training rows."""
+        rows = {key: rows[key] for key in self.inputs.training}
+        bind: Callable[[Rows], Callable[[Values], NewMatrices]]
+        if not self.has_kernel:
+            size, bind = count_rows(rows), self._bind_basis
+        else:
+            size = max(self._n, _LEAST_STACK if others is None else _LEAST_STACK_AMONG)
+            route = self._bind_entries if self.route == "entries" else self._bind_stacks
+            bind = partial(route, old=others or self.observed_rows())
+        if not self._resizable:
+            size = self._n // 2 if self.has_kernel else self._n
+        bound = [bind(piece) for piece in pieces(rows, size)]
+
+        def at(hyper: Array) -> NewMatrices:
+            values = self.hyper.values(hyper)
+            return _concatenate([describe(values) for describe in bound])
+
+        return at
+
+    def _bind_basis(self, rows: Rows) -> Callable[[Values], NewMatrices]:
+        m, moments = count_rows(rows), self._bind(rows)
+
+        def describe(values: Values) -> NewMatrices:
+            found = moments(values)
+            design = found.design if len(found.offset) == m else found.design[:m]
+            return NewMatrices(found.offset[:m], design, found.spread[:m])
+
+        return describe
+
+    def _bind_entries(self, rows: Rows, old: Rows) -> Callable[[Values], NewMatrices]:
+        m, n = count_rows(rows), count_rows(old)
+        positions = np.split(np.arange(2 * m + n), [m, 2 * m])
+        return self._bind_stack_entries(_join(rows, rows, old), *positions)
+
+    def _bind_stacks(self, rows: Rows, old: Rows) -> Callable[[Values], NewMatrices]:
+        """Stack new rows on training rows, and read the cross covariance off the result."""
+        m, margins = count_rows(rows), self._bind_margins(rows)
+        parts = pieces(old, max(self._n, m) if self._resizable else self._n - m)
+        stacks = [(m + count_rows(piece), self._bind(_join(rows, piece))) for piece in parts]
+
+        def describe(values: Values) -> NewMatrices:
+            cross = np.hstack([moments(values).spread[:m, m:end] for end, moments in stacks])
+            return replace(margins(values), cross=cross)
+
+        return describe
+
+
+def _concatenate(parts: Sequence[NewMatrices]) -> NewMatrices:
+    if len(parts) == 1:
+        return parts[0]
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    joined: list[Any] = [stack_rows(x) if np.ndim(x[0]) else x[0] for x in columns]
+    return NewMatrices(*joined)

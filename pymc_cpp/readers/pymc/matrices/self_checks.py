@@ -1,0 +1,138 @@
+"""The reader's checks on itself, run at a few draws of every fit."""
+
+from collections.abc import Callable
+from dataclasses import fields
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp._util.warning import warn
+from pymc_cpp.core.linalg.conditioning import condition
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.model.matrices import NewMatrices, take_rows
+from pymc_cpp.readers.interpreter.program import Program
+from pymc_cpp.readers.probes import probe_batches
+from pymc_cpp.readers.pymc.matrices.roles import Roles
+from pymc_cpp.readers.pymc.matrices.row_model import RowModel, RowMoments
+from pymc_cpp.readers.pymc.model.density import log_density
+from pymc_cpp.readers.pymc.model.distributions import SUPPORTED, ObservedVariable
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.provenance.data_check import far_from_posterior
+
+_COMPARED_COEFFICIENTS = 200
+
+
+def check_draws(total: int) -> Array:
+    """Choose the draws at which to check."""
+    return np.unique([0, total // 2, total - 1])
+
+
+def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
+    """Tell whether training rows, passed as new rows, get the arrays that they have in training."""
+    rows = row_model.observed_rows()
+    batches = probe_batches(np.column_stack(list(rows.values())))
+    try:
+        trainings = [row_model.training(hyper) for hyper in draws]
+        together, *alone = (row_model.new_rows(take_rows(rows, index)) for index in batches)
+        pairs = [(x.as_new(batches[0]), together(h)) for x, h in zip(trainings, draws, strict=True)]
+        for index, new_rows in zip(batches[1:], alone, strict=True):
+            pairs.append((trainings[0].as_new(index), new_rows(draws[0])))
+    except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
+        return False
+    for expected, found in pairs:
+        for part in fields(NewMatrices):
+            wanted, got = getattr(expected, part.name), getattr(found, part.name)
+            if wanted is None or 0 in np.shape(wanted):
+                continue
+            axis = 0 if part.name == "design" else None
+            wanted, got, usual = map(to_dense, (wanted, got, getattr(pairs[0][0], part.name)))
+            typical = np.abs(usual).max(axis=axis)
+            size = np.maximum(np.abs(wanted).max(axis=axis), typical)
+            if part.name == "noise":
+                size = size + np.max(expected.variance)
+            if np.shape(got) != np.shape(wanted) or not np.all(np.abs(got - wanted) <= 1e-6 * size):
+                return False
+    return True
+
+
+def _log_likelihood(
+    likelihood: ObservedVariable, moments: RowMoments, beta: Array, shape: list[Array]
+) -> float:
+    seen = likelihood.observed
+    residual = likelihood.response - (moments.offset + moments.design @ beta)[seen]
+    if likelihood.factor.dense:
+        factor = np.linalg.cholesky(moments.spread[seen][:, seen])
+        residual, sd = solve_triangular(factor, residual, lower=True), np.diag(factor)
+    else:
+        sd = np.sqrt(moments.spread[seen])
+        residual = residual / sd
+    assert likelihood.noise is not None
+    inputs = [np.broadcast_to(x, seen.shape)[seen].astype(float) for x in shape]
+    terms = likelihood.noise.around(np.zeros(1), [*inputs, np.ones(1)]).log_density(residual)
+    return float(np.sum(terms - np.log(sd)))
+
+
+def check_density(
+    graph: ModelGraph,
+    likelihood: ObservedVariable,
+    roles: Roles,
+    row_model: RowModel,
+    hyper: Array,
+    linked: Callable[[Array, Array], float] | None = None,
+) -> None:
+    """Raise an error unless each Gaussian term reproduces PyMC's own log density.
+
+    Priors are compared by their change from one draw of the coefficients to another, since their
+    constants play no part. Under a link, `linked` maps hyperparameters and predictors to the
+    log likelihood.
+    """
+    names = [factor.name for factor in roles.factors]
+    # PyMC's density for a partly observed MvNormal is that of the imputed whole.
+    partial = likelihood.factor.dense and not likelihood.observed.all()
+    rvs = [graph.model[name] for name in names] + ([] if partial else [likelihood.rv])
+    terms = [log_density(graph, rv) for rv in rvs]
+    program, needed = Program(terms).bind(graph.data), graph.needs(*terms)
+    draws = check_draws(len(hyper))
+    betas = row_model.coefficients.vector(draws)
+
+    def require(name: str, ours: float, theirs: float, size: float) -> None:
+        if not abs(ours - theirs) <= 1e-6 * (1 + size):
+            raise ValueError(
+                f"What was read from the model does not reproduce its log density of "
+                f"{name!r}: {ours:.8g} against {theirs:.8g}. {SUPPORTED} Check how {name!r} "
+                "depends on the coefficients, and that idata is this model's fit."
+            )
+
+    for i, draw in enumerate(draws):
+        point = graph.point(needed, draw)
+        here = program(point)
+        moments, local = row_model.raw_training(hyper[draw])
+        if not partial:
+            if linked is None:
+                shape = graph.evaluate(likelihood.shape, draw)
+                ours = _log_likelihood(likelihood, moments, betas[i], shape)
+            else:
+                ours = linked(hyper[draw], moments.offset + moments.design @ betas[i])
+            require(likelihood.name, ours, here[-1], abs(here[-1]) + len(likelihood.response))
+        if names:
+            there = program(point | graph.point(roles.coefficients, draws[i - 1]))
+            priors = row_model.priors(hyper[draw]) | local
+            for name, first, second in zip(names, here, there, strict=False):
+                misfit = np.square(betas[[i, i - 1]] @ priors[name].root.T - priors[name].target)
+                ours = 0.5 * (misfit[1].sum() - misfit[0].sum())
+                require(name, ours, first - second, misfit.sum())
+
+
+def check_agreement(model: LatentGaussianModel, betas: Array, names: list[str]) -> None:
+    """Warn of gross disagreement with the posterior, in draws too few for a calibrated test."""
+    for draw, beta in zip(check_draws(len(model.hyper.draws)), betas, strict=True):
+        training = model.latent(model.hyper.draws[draw])
+        posterior = condition(training, model.response, model.row_weights())
+        columns = np.arange(min(len(beta), _COMPARED_COEFFICIENTS))
+        mean, covariance = posterior.coefficient_moments(training, columns)
+        sd = np.sqrt(np.diag(covariance))
+        gap = (beta[columns] - mean) / sd
+        if gap @ np.linalg.lstsq(covariance / np.outer(sd, sd), gap)[0] < 100 + 10 * len(gap):
+            return
+    warn(far_from_posterior(names))

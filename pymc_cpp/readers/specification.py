@@ -1,0 +1,72 @@
+"""What every reader gives: one latent Gaussian model, with the means to encode new rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_cpp._tables import Column, Table, conform, read_response
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.model.matrices import NewMatrices, Rows
+from pymc_cpp.readers.response import ResponseTransform
+
+
+@dataclass(frozen=True)
+class ModelSpecification:
+    """A fit as a model, with the names needed to label results.
+
+    Attributes
+    ----------
+    model : LatentGaussianModel
+    encode : callable
+        Checks a table of new rows, and encodes it for ``model.latent_at``.
+    name : str
+        The observed variable.
+    labels : pandas.Index
+        The training rows' labels, named after their dimension.
+    attrs : dict
+        What was read or inferred, and any approximation.
+    names : sequence of str
+        The names that columns of new rows may have.
+    width : int
+        The number of columns in the widest predictor.
+    grouped : bool
+        Whether `encode` marks the rows of unseen groups.
+    transform : ResponseTransform, optional
+    outcome : callable, optional
+        Turns a column of responses, which may be labels, into the model's numbers.
+    """
+
+    model: LatentGaussianModel
+    encode: Callable[[Table], Rows]
+    name: str
+    labels: pd.Index
+    attrs: dict[str, str]
+    names: Sequence[str] = ()
+    width: int = 0
+    grouped: bool = False
+    transform: ResponseTransform | None = None
+    outcome: Callable[[Column], Array] | None = None
+
+    def with_latent_at(
+        self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]
+    ) -> "ModelSpecification":
+        """Return it with another way to describe new rows."""
+        return replace(self, model=replace(self.model, latent_at=latent_at))
+
+    def conform(self, table: Table) -> Table:
+        """Give a table of new rows the layout and the names that `encode` expects."""
+        return conform(table, self.width, self.names)
+
+    def responses(self, y_new: Any, table: Table) -> Array:
+        """Read the held-out responses of a table's rows, on the scale of the model's."""
+        values = read_response(y_new, "y_new", table, self.outcome or _numbers)
+        if self.transform is None:
+            return values
+        return self.transform.on_model_scale(values, table, self.model.response)
+
+
+def _numbers(column: Column) -> Array:
+    return column.numbers(allow_missing=True)
