@@ -103,7 +103,7 @@ class Batched:
         if model.scalings is None or model.kernel_among is not None:
             return None
         reference, n = model.latent(theta), len(model.response)
-        checked = sampling_order(len(posteriors.points))[:_CHECKED_DRAWS]
+        checked = posteriors.inverse[sampling_order(len(posteriors.inverse))[:_CHECKED_DRAWS]]
         index = np.arange(0, n, max(1, n // _CHECKED_ROWS))
 
         def condition(thetas: Array) -> BatchedPosterior:
@@ -155,10 +155,8 @@ class Batched:
 
     def sample_error(self) -> tuple[Array, Array]:
         """Return some points, and how far their mean fitted values are from those of all draws."""
-        points, central = (
-            sampling_order(len(self.posteriors.points))[:FIRST_SAMPLE],
-            self.posteriors.central,
-        )
-        gap = self.batch.mean_coefficients(self.posteriors.first[points])
+        posteriors, central = self.posteriors, self.posteriors.central
+        draws = sampling_order(len(posteriors.inverse))[:FIRST_SAMPLE]
+        points, gap = posteriors.inverse[draws], self.batch.mean_coefficients(draws)
         gap -= self.batch.mean_coefficients(slice(None))
         return points, central.model.latent(central.theta).design @ gap

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.slices import cached_runs
+from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.streams import Stream, normals
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.medoids import Medoids
@@ -38,11 +38,21 @@ class _Normals:
                 self._keys = np.union1d(self._keys, keys)
                 self._values = normals(*self._source, self._keys, self._total)
             known, values = self._keys, self._values
-        return np.searchsorted(known, keys), np.take(values, draws, axis=1).astype(float)
+        return np.searchsorted(known, keys), np.take(values, draws, axis=1)
 
     def __call__(self, keys: Array, draws: Array) -> Array:
         lines, table = self.lookup(keys, draws)
-        return table[lines]
+        return table[lines].astype(float)
+
+
+@compiled
+def _add_keyed(own: Array, lines: Array, table: Array, first: int, out: Array) -> None:
+    """Add each row's `own` loadings times its `lines` of the table, from column `first` on."""
+    for i in range(len(own)):
+        for k in range(own.shape[1]):
+            loading, line = own[i, k], np.uint64(lines[i, k])
+            for t in range(table.shape[1]):
+                out[i, np.uint64(first + t)] += loading * table[line, t]
 
 
 def _process_root(kernel: Array, explained: Array) -> Array:
@@ -103,10 +113,13 @@ def draw_deviations(
         np.matmul(scale * loadings.shared, shared, out=part)
         if loadings.keys.size:
             lines, table = groups.lookup(loadings.keys, draws)
-            own = scale * loadings.own
-            for block in cached_runs(m, len(draws)):
-                for k in range(own.shape[1]):
-                    part[block] += own[block, k, None] * table[lines[block, k]]
+            _add_keyed(
+                np.ascontiguousarray(scale * loadings.own),
+                np.ascontiguousarray(lines),
+                table,
+                ends[number],
+                out,
+            )
         if root is not None:
             part += (scale * root) @ rows(first_row + np.arange(m), draws)
         if standardise and not variance.all():  # certain at the medoid, but perhaps not elsewhere

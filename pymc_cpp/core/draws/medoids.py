@@ -9,8 +9,8 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.coordinates import whitened
 from pymc_cpp.core.model.hyperparameters import Hyperparameters
 
-# Three to an axis resolve a low, a middle and a high value. Each medoid costs a factorisation.
-_PER_HYPERPARAMETER, _MOST_MEDOIDS = 3, 8
+# Four to an axis resolve its two tails. Each medoid costs a factorisation.
+_PER_HYPERPARAMETER, _MOST_MEDOIDS = 4, 8
 _CLUSTERING_STEPS = 3
 
 

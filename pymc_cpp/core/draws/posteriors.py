@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 _CACHE_BYTES = 2**29
 # From either size, a draw takes milliseconds outside the interpreter, and threads gain.
-_PARALLEL_BYTES, _PARALLEL_PAIRS = 2e5, 5e5
+_PARALLEL_BYTES, _PARALLEL_PAIRS = 5e5, 5e5
 
 
 class Posteriors:

@@ -1,6 +1,6 @@
-"""Correct a guess at all U draws by its mean error at a random sample of K of them.
+"""Correct a guess at all T draws by its mean error at a random sample of K of them.
 
-    estimate = guess + mean of (truth - guess),     standard error = its sd * sqrt(1 / K - 1 / U)
+    estimate = guess + mean of (truth - guess),     standard error = its sd * sqrt(1 / K - 1 / T)
 
 The sampled draws are held out: they have no part in the guess. The sample grows until Student's
 bound on the error of the mean over all draws is within what is allowed.
@@ -14,14 +14,14 @@ from pymc_cpp.core.draws.estimate import Estimate, Evaluate, stacked
 from pymc_cpp.core.linalg.by_draw import ByDraw, Offset
 
 FIRST_SAMPLE = 16  # a smaller one could not judge its own error
-_GROWTH = 1.5
+_GROWTH = 1.3
 # A guess that needs more misses enough of the variation between draws to make sd too small.
 _LARGEST_SAMPLE = 500
 _CONFIDENCE = 0.9995  # on each side, so that one in a thousand rows at the limit is beyond it
 
 
 def sampling_order(count: int) -> Array:
-    """Return the order in which to solve `count` points. It does not depend on the new rows."""
+    """Return the order in which to solve `count` draws. It does not depend on the new rows."""
     return np.random.default_rng(0).permutation(count)
 
 
@@ -30,21 +30,17 @@ def correct_by_sample(guess: Estimate, evaluate: Evaluate, inverse: Array) -> Es
 
     Each row is accepted on its own error, so its result does not depend on the other rows.
     """
-    _, draws, counts = np.unique(inverse, return_index=True, return_counts=True)
-    order, size, active = sampling_order(len(counts)), FIRST_SAMPLE, guess.pending
+    order, size, active = sampling_order(len(inverse)), FIRST_SAMPLE, guess.pending
     corrections, errors = np.zeros((len(guess.quantities), len(guess.error))), guess.error.copy()
     gaps = allowed = np.empty((len(corrections), len(active), 0))
     smooth = np.ones(len(active), dtype=bool)
-    while smooth.any() and size <= min(len(order) / _GROWTH, _LARGEST_SAMPLE):
-        points = order[gaps.shape[-1] : size]
-        fresh = stacked(evaluate(points, active))
-        guessed = [x.at(draws[points])[active] for x in guess.quantities]
+    while smooth.any() and size <= min(inverse.max() / _GROWTH, _LARGEST_SAMPLE):
+        draws = order[gaps.shape[-1] : size]
+        fresh = stacked(evaluate(inverse[draws], active))
+        guessed = [x.at(draws)[active] for x in guess.quantities]
         gaps = np.dstack([gaps, [*map(np.subtract, fresh.values, guessed)]])
         allowed, smooth = np.dstack([allowed, fresh.allowed]), smooth & fresh.smooth
-        # A point counts as often as the sampler stayed there.
-        weights = counts[order[:size]] / counts[order[:size]].mean()
-        mean = gaps @ weights / size
-        sd = np.std((gaps - mean[..., None]) * weights, axis=-1, ddof=1)
+        mean, sd = gaps.mean(axis=-1), gaps.std(axis=-1, ddof=1)
         bound = stdtrit(size - 1, _CONFIDENCE) * sd * np.sqrt(1 / size - 1 / len(order))
         error = np.max(bound / allowed.mean(axis=-1), axis=0)
         passed = smooth & (error <= 1)

@@ -4,17 +4,24 @@ The prior counts as further rows. With ``L L'`` the Gram matrix of a block, a ro
 whitened to ``l = inv(L) x``. What its block leaves of its shared part is ``t``, and the shared
 coefficients are the least-squares fit on those, with covariance ``R R'``. Two rows' noise-free
 responses then have covariance ``t R R' t + l . l``, the last term only within one block.
+
+Few shared coefficients are held densely. Many, such as the levels of a crossed factor, stay sparse,
+and ``t`` is then not formed for the training rows. `elimination` has the compiled loops.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.linalg import elimination
 from pymc_cpp.core.linalg.dense import DensePosterior
+from pymc_cpp.core.linalg.elimination import parts
 from pymc_cpp.core.linalg.gaussian import (
     NARROW,
     Coupling,
@@ -24,14 +31,169 @@ from pymc_cpp.core.linalg.gaussian import (
     Loadings,
     Neighbourhoods,
 )
-from pymc_cpp.core.linalg.least_squares import row_norms
-from pymc_cpp.core.linalg.shared_fit import NarrowFit, NeedsDenseError, Split, WideFit
-from pymc_cpp.core.linalg.sparse_products import parts, times
+from pymc_cpp.core.linalg.least_squares import LeastSquares, row_norms
+from pymc_cpp.core.linalg.triangular import inverted
 from pymc_cpp.core.model.blocks import Blocks
-from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices
+from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Prior
 
 # Below this, 1 - leverage has lost too many digits to be found by subtraction.
 _LEAST_SLACK = 1e-9
+
+
+class NeedsDenseError(ArithmeticError):
+    """The blocks cannot give an accurate answer."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows by parts: `group` of shape (k,), `local` of shape (k, q), `shared` of shape (k, r).
+
+    Dense parts are in Fortran's order, so that their transposes suit `elimination`.
+    """
+
+    group: Array
+    local: Array
+    shared: Matrix
+    blocks: int
+
+    def whiten(self, factors: Array) -> None:
+        """Apply `elimination.whiten_rows`."""
+        elimination.whiten_rows(self.group, self.local.T, factors)
+
+    def projected(self, precision: Array, columns: Array) -> Array:
+        """Return ``local' diag(precision) columns`` for each block, of shape (q, c, G)."""
+        out = np.zeros((self.local.shape[1], columns.shape[1], self.blocks))
+        elimination.project(self.group, self.local.T, precision, columns.T, out)
+        return out
+
+    def subtract(self, projection: Array, columns: Array) -> None:
+        """Take from `columns`, of shape (k, c), what a projection on the blocks accounts for."""
+        elimination.subtract_projection(self.group, self.local.T, projection, columns.T)
+
+    @property
+    def slots(self) -> Array:
+        """The place of each local entry among the slots of all blocks, of shape (k, q)."""
+        q = self.local.shape[1]
+        return np.maximum(self.group, 0)[:, None] * q + np.arange(q)
+
+    def local_matrix(self) -> Matrix:
+        """Lay the local parts out with a column for each slot of each block."""
+        k, q = self.local.shape
+        ends = q * np.arange(k + 1)
+        return sparse.csr_array(
+            (self.local.ravel(), self.slots.ravel(), ends), (k, self.blocks * q)
+        )
+
+    @cached_property
+    def by_block(self) -> tuple[Array, Array]:
+        """As from `elimination.sort_rows`."""
+        return elimination.sort_rows(self.group, self.blocks)
+
+
+@dataclass(frozen=True)
+class SharedPart:
+    """What the shared coefficients add to some rows' means and variances, each of shape (k,).
+
+    Attributes
+    ----------
+    loadings : callable
+        Returns their loadings on standard Normal variables, of shape (k, r).
+    """
+
+    mean: Array
+    variance: Array
+    loadings: Callable[[], Array]
+
+
+class NarrowFit:
+    """Few shared coefficients. It overwrites the shared parts of the rows that it is given."""
+
+    def __init__(self, rows: Split, precision: Array, target: Array) -> None:
+        self._projection = rows.projected(precision, rows.shared)
+        rows.subtract(self._projection, rows.shared)
+        left, scale = rows.shared, np.sqrt(precision)
+        nothing = Prior(np.empty((0, left.shape[1])), np.empty(0))
+        fit = LeastSquares(left * scale[:, None], target * scale, nothing)
+        self._mean, self._root = fit.coefficients, fit.covariance_root
+        self.log_evidence = fit.log_evidence
+
+    def of_training(self, rows: Split) -> SharedPart:
+        """Describe the rows that were fitted."""
+        loadings = (self._root.T @ rows.shared.T).T
+        return SharedPart(rows.shared @ self._mean, row_norms(loadings), lambda: loadings)
+
+    def of_new(self, rows: Split) -> SharedPart:
+        """Describe other rows."""
+        rows.subtract(self._projection, rows.shared)
+        return self.of_training(rows)
+
+
+class WideFit:
+    """Many shared coefficients, of which each row has few. Only `log_evidence` is found at once."""
+
+    def __init__(self, rows: Split, precision: Array, target: Array) -> None:
+        weighted = sparse.diags_array(precision) @ rows.shared
+        self._projection = rows.local_matrix().T.tocsr() @ weighted
+        gram = np.zeros((rows.shared.shape[1],) * 2)
+        elimination.add_gram(parts(rows.shared), precision, gram)
+        least = elimination.LEAST_PIVOT * gram.diagonal()
+        elimination.add_gram(parts(self._projection), -np.ones(self._projection.shape[0]), gram)
+        try:
+            self._factor = factor = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            raise NeedsDenseError from None
+        if np.any(factor.diagonal() ** 2 < least):
+            raise NeedsDenseError
+        # The blocks have been fitted already, so what they leave of the rows meets the same target.
+        self._mean = cho_solve((factor.T, False), target @ weighted, check_finite=False)
+        misfit = precision @ np.square(target - self._means(rows))
+        self.log_evidence = -np.log(factor.diagonal()).sum() - 0.5 * misfit
+
+    def _means(self, rows: Split) -> Array:
+        means = (rows.shared @ self._mean)[:, None]
+        projected = (self._projection @ self._mean).reshape(rows.blocks, 1, -1)
+        rows.subtract(projected.T.copy(), means)
+        return means[:, 0]
+
+    def _left(self, rows: Split) -> Matrix:
+        return rows.shared - rows.local_matrix() @ self._projection
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.ascontiguousarray(inverted(self._factor).T)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self._root @ self._root.T
+
+    def of_training(self, rows: Split) -> SharedPart:
+        """Describe the rows that were fitted."""
+        return self.of_new(rows)
+
+    def of_new(self, rows: Split) -> SharedPart:
+        """Describe other rows."""
+        variance, projection = np.empty(len(rows.group)), parts(self._projection)
+        elimination.left_variances(
+            parts(rows.shared), rows.local.T, rows.by_block, projection, self._covariance, variance
+        )
+        variance = np.maximum(variance, 0.0)
+        return SharedPart(self._means(rows), variance, lambda: self._left(rows) @ self._root)
+
+    def covariances(self, rows: Split) -> Callable[[Array | slice], Array]:
+        """Return a map from k of the rows to their covariances with any row's entries.
+
+        Its result has shape (r + G q, k): first the shared entries, then the local ones.
+        """
+        left, opposite, r = self._left(rows), -self._projection, len(self._mean)
+        slots = r + rows.slots
+
+        def of(chosen: Array | slice) -> Array:
+            shared = np.ascontiguousarray((left[chosen] @ self._covariance).T)
+            table = np.vstack([shared, opposite @ shared])
+            table[slots[chosen], np.arange(shared.shape[1])[:, None]] += rows.local[chosen]
+            return table
+
+        return of
 
 
 def _split(blocks: Blocks, *matrices: Matrix) -> Split:
@@ -91,16 +253,24 @@ class BlockSparsePosterior(GaussianPosterior):
         self._dense = partial(DensePosterior, training, response, weights)
         assert training.blocks is not None
         self._blocks = blocks = training.blocks
-        found, n = Factorisation(training, response, weights), len(response)
-        self._factors, self._local_mean, self._fit = found.factors, found.local_mean, found.shared
-        self.log_evidence, rows, precision = found.log_evidence, found.rows, found.precision[:n]
+        factorised, n = Factorisation(training, response, weights), len(response)
+        self._factors, self._local_mean, self._fit = (
+            factorised.factors,
+            factorised.local_mean,
+            factorised.shared,
+        )
+        self.log_evidence, rows, precision = (
+            factorised.log_evidence,
+            factorised.rows,
+            factorised.precision[:n],
+        )
 
         shared = self._fit.of_training(rows)
         fitted_variance = row_norms(rows.local[:n]) + shared.variance[:n]
         slack = 1.0 - precision * fitted_variance
         if slack.min() < _LEAST_SLACK:
             raise NeedsDenseError
-        residual, variance = (found.target - shared.mean)[:n], 1.0 / (precision * slack)
+        residual, variance = (factorised.target - shared.mean)[:n], 1.0 / (precision * slack)
         self.loo = LeaveOneOut(residual / slack, fitted_variance / slack, training.noise, variance)
 
         self.pairs_near_rows = narrow = isinstance(self._fit, NarrowFit)
@@ -152,7 +322,9 @@ class BlockSparsePosterior(GaussianPosterior):
                 return self._weighted_entries, covariances()(chosen)
 
             def product(chosen: Array | slice) -> Array:
-                return np.ascontiguousarray(times(*factors(chosen)).T)
+                return np.ascontiguousarray(
+                    np.transpose(self._weighted_entries @ covariances()(chosen))
+                )
 
             return Forecast(*moments, product, loadings, sparse_influence=factors)
 

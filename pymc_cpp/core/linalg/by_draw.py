@@ -73,27 +73,33 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Lookup:
-    """Draw ``t`` has the column ``labels[t]`` of a `table` of shape (m, K)."""
+    """Draw ``t`` has column ``labels[t]`` of a `table` of shape (m, K); by default, column t."""
 
     table: Array
-    labels: Array
+    labels: Array | None = None
 
     @classmethod
     def constant(cls, values: Array) -> "Lookup":
         """Give every draw the same values, of shape (m,)."""
-        return cls(values[:, None], np.zeros(1, dtype=int))
+        return cls(values[:, None])
 
     def _shares(self) -> Array:
-        return np.bincount(self.labels, minlength=self.table.shape[1]) / len(self.labels)
+        count = self.table.shape[1]
+        labels = np.arange(count) if self.labels is None else self.labels
+        return np.bincount(labels, minlength=count) / len(labels)
 
     def rows(self, block: slice) -> ByDraw:
         return Lookup(self.table[block], self.labels)
 
     def values(self) -> Array:
-        return self.table if self.table.shape[1] == 1 else np.take(self.table, self.labels, axis=1)
+        if self.labels is None or self.table.shape[1] == 1:
+            return self.table
+        return np.take(self.table, self.labels, axis=1)
 
     def at(self, draws: Array) -> Array:
-        return self.table if self.table.shape[1] == 1 else self.table[:, self.labels[draws]]
+        if self.table.shape[1] == 1:
+            return self.table
+        return self.table[:, draws if self.labels is None else self.labels[draws]]
 
     def mean(self) -> Array:
         return self.table @ self._shares()

@@ -5,11 +5,10 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.linalg.block_sparse import BlockSparsePosterior, Factorisation
+from pymc_cpp.core.linalg.block_sparse import BlockSparsePosterior, Factorisation, NeedsDenseError
 from pymc_cpp.core.linalg.dense import DensePosterior
 from pymc_cpp.core.linalg.gaussian import GaussianPosterior
 from pymc_cpp.core.linalg.kernel import KernelPosterior
-from pymc_cpp.core.linalg.shared_fit import NeedsDenseError
 from pymc_cpp.core.model.matrices import ModelMatrices
 
 # Small enough to silence any outlier, large enough that noise / weight stays finite.

@@ -4,8 +4,6 @@ With ``S S'`` the posterior covariance of the coefficients and ``t[i] = S' x[i]`
 leverage ``|t[i]|**2 / noise[i]``, and weight ``t[i] . t_new / noise[i]`` in a new row's mean.
 """
 
-from functools import cache
-
 import numpy as np
 
 from pymc_cpp._util.arrays import Array, to_dense
@@ -27,7 +25,6 @@ _SMALL_SLACK = 1e-4
 
 # A row that alone fixes a coefficient with a flat prior has no slack but rounding error.
 _MIN_SLACK = 1e-24
-_LEAST_SINGLE = 1e-16  # products of smaller numbers underflow, which is slow
 _COPIES = 5  # of the design, at the peak
 
 
@@ -72,7 +69,7 @@ class DensePosterior(GaussianPosterior):
             residual / slack, fitted_variance / slack, training.noise, 1.0 / (precision * slack)
         )
         loadings *= precision
-        self._gain, self._unit = loadings, float(1 / scale.max())
+        self._gain = loadings
         nowhere = np.zeros(1, dtype=int)
         self._rows = Neighbourhoods(nowhere, nowhere, np.empty((n, 0)), loadings.T)
         self.nbytes = loadings.nbytes + 4 * slack.nbytes + fit.covariance_root.nbytes
@@ -83,7 +80,6 @@ class DensePosterior(GaussianPosterior):
         loadings = new.design @ self.covariance_root
         m, p = loadings.shape
         coupling = Coupling(self._rows, np.full(m, -1), np.empty((m, 0)), loadings)
-        gain = cache(lambda: _single(self._gain, self._unit))
         return Forecast(
             new.offset + new.design @ self.coefficients,
             row_norms(loadings) + new.variance,
@@ -91,11 +87,4 @@ class DensePosterior(GaussianPosterior):
             lambda block: loadings[block] @ self._gain,
             lambda: Loadings.of_shared(loadings).with_fresh(new),
             coupling if p <= NARROW else None,
-            single_influence=lambda block: _single(loadings[block], 1 / self._unit) @ gain(),
         )
-
-
-def _single(matrix: Array, factor: float) -> Array:
-    result = np.multiply(matrix, factor, out=np.empty(matrix.shape, np.float32))
-    result += _LEAST_SINGLE
-    return result

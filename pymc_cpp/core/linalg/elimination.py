@@ -8,12 +8,42 @@ import math
 
 import numpy as np
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.jit import compiled, subroutine
-from pymc_cpp.core.linalg.sparse_products import Parts, row_times
 
 # A pivot below this share of its diagonal entry has lost too many digits.
 LEAST_PIVOT = 1e-9
+
+Parts = tuple[Array, Array, Array]
+"""A CSR matrix's row ends, columns and values."""
+
+
+def parts(matrix: Matrix) -> Parts:
+    """Return a CSR matrix's arrays, always in the same types, so that Numba compiles once."""
+    return np.asarray(matrix.indptr, np.int64), np.asarray(matrix.indices, np.int64), matrix.data
+
+
+@subroutine
+def row_times(matrix: Parts, row: int, dense: Array, out: Array, line: int) -> None:
+    """Write ``matrix[row] @ dense`` to ``out[line]``, taking four entries in each pass."""
+    ends, columns, values = matrix
+    # Unsigned indices spare a test for wrapping around, which would stop vectorisation.
+    to, first, last = np.uint64(line), ends[row], ends[row + 1] - 1
+    for j in range(dense.shape[1] if last < first else 0):
+        out[to, j] = 0.0
+    for e in range(first, last + 1, 4):
+        a, b = np.uint64(columns[e]), np.uint64(columns[min(e + 1, last)])
+        c, d = np.uint64(columns[min(e + 2, last)]), np.uint64(columns[min(e + 3, last)])
+        w = values[e]
+        x = values[e + 1] if e + 1 <= last else 0.0
+        y = values[e + 2] if e + 2 <= last else 0.0
+        z = values[e + 3] if e + 3 <= last else 0.0
+        if e == first:
+            for j in range(dense.shape[1]):
+                out[to, j] = w * dense[a, j] + x * dense[b, j] + y * dense[c, j] + z * dense[d, j]
+        else:
+            for j in range(dense.shape[1]):
+                out[to, j] += w * dense[a, j] + x * dense[b, j] + y * dense[c, j] + z * dense[d, j]
 
 
 @subroutine
@@ -121,6 +151,19 @@ def subtract_projection(group: Array, local: Array, projection: Array, shared: A
         for k in range(len(shared)):
             for i in range(group.size):
                 shared[k, i] -= local[j, i] * projection[j, k, _block(group[i])]
+
+
+@compiled
+def add_gram(matrix: Parts, weights: Array, out: Array) -> None:
+    """Add ``matrix.T @ diag(weights) @ matrix`` to the lower triangle of `out`."""
+    ends, columns, values = matrix
+    for i in range(weights.size):
+        for first in range(ends[i], ends[i + 1]):
+            a, weight = columns[first], weights[i] * values[first]
+            for second in range(ends[i], first + 1):
+                b = columns[second]
+                count = 2.0 if a == b and second < first else 1.0  # a column may be listed twice
+                out[np.uint64(max(a, b)), np.uint64(min(a, b))] += count * weight * values[second]
 
 
 @compiled

@@ -134,8 +134,6 @@ class Forecast:
     coupling : Coupling, optional
     sparse_influence : callable, optional
         Gives the transpose of `influence` as the product of a CSR matrix and a dense one.
-    single_influence : callable, optional
-        Gives `influence` in single precision, in half the time.
     """
 
     mean: Array
@@ -145,7 +143,6 @@ class Forecast:
     loadings: Callable[[], Loadings]
     coupling: Coupling | None = None
     sparse_influence: Callable[[Array | slice], tuple[Matrix, Array]] | None = None
-    single_influence: Callable[[Array | slice], Array] | None = None
 
     @property
     def variance(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 
-_SMALL = 16  # below this size, a call costs more than its arithmetic
+_SMALL = 24  # below this size, a call costs more than its arithmetic
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -22,18 +22,16 @@ def inverse_cholesky(matrix: Array) -> Array:
     numpy.linalg.LinAlgError
         If a matrix is not positive definite.
     """
-    lower = np.linalg.cholesky(matrix)
-    _invert_in_place(lower)
-    return lower
+    return inverted(np.linalg.cholesky(matrix))
 
 
-def _invert_in_place(lower: Array) -> None:
+def inverted(lower: Array) -> Array:
+    """Invert lower triangular matrices in place, and return them."""
     half = lower.shape[-1] // 2
     if lower.shape[-1] <= _SMALL:
         # The transpose needs no pivoting, so the other triangle stays exactly 0.
         lower[...] = np.linalg.inv(lower.mT).mT
-        return
-    first, second = lower[..., :half, :half], lower[..., half:, half:]
-    _invert_in_place(first)
-    _invert_in_place(second)
-    lower[..., half:, :half] = -(second @ (lower[..., half:, :half] @ first))
+    else:
+        first, second = inverted(lower[..., :half, :half]), inverted(lower[..., half:, half:])
+        lower[..., half:, :half] = -(second @ (lower[..., half:, :half] @ first))
+    return lower

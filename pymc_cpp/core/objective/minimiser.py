@@ -1,26 +1,26 @@
-"""Minimise the objective for blocks of new rows, at one draw of the hyperparameters."""
+"""Minimise the objective for blocks of new rows, at one draw of the hyperparameters.
 
-from collections.abc import Callable, Iterator
-from typing import Any
+    J(a) = sum over training rows of a well centred on mean - w[i] e[i]
+
+Each row takes the first method that can prove its answer: the far field, Newton's method where all
+wells are convex, or branch and bound.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.slices import cached_runs, runs
+from pymc_cpp._util.slices import cached_runs
 from pymc_cpp.core.linalg.gaussian import Forecast, LeaveOneOut
-from pymc_cpp.core.objective import branch_and_bound
+from pymc_cpp.core.objective import branch_and_bound, far_field
 from pymc_cpp.core.objective.divergences import DPD, Divergence, GaussianWell
-from pymc_cpp.core.objective.near_and_far import by_group, by_weight
 from pymc_cpp.core.objective.terms import Terms
 from pymc_cpp.core.objective.wells import fill_wells, minimise_convex, slopes_convex
 
 FAILED, SEVERAL, UNIQUE = range(3)
 _SPARSE_RUN = 256  # a sparse product vectorises over the new rows
-_LEAST_RUN, _SCREENED_PAIRS = 16, 2**18  # at once; fewer and longer steps let threads overlap
-_SINGLE_ERROR = 2e-7  # of a centre, as a share of the furthest
 _LARGE_WEIGHT = 2  # times the root mean square of all
-# Finer tolerances come from interpolation, whose few dense solves would not repay the compiling.
-_LEAST_SCREENED = 5e-7
 _ROUNDING = 1e-13  # in predictive sd
 
 
@@ -70,24 +70,10 @@ def _runs(rows: Array, forecast: Forecast, n: int) -> Iterator[Array]:
     return (rows[run] for run in cached_runs(len(rows), n))
 
 
-def _screen_by(
-    loo: LeaveOneOut, forecast: Forecast, tolerance: float
-) -> tuple[Callable[[Array], Any], int] | None:
-    """Choose the weights for `by_weight`, and the run of new rows; None if it cannot gain."""
-    if tolerance <= (_ROUNDING if forecast.sparse_influence else _LEAST_SCREENED):
-        return None
-    # Few weights must be large, for a new row that is like the training rows.
-    leverage = loo.leverage
-    if _LARGE_WEIGHT * np.sqrt(leverage.mean() / len(leverage)) >= by_weight.far_limit(tolerance):
-        return None
-    run = max(_LEAST_RUN, _SCREENED_PAIRS // len(leverage))
-    if forecast.sparse_influence:
-        return forecast.sparse_influence, max(run, _SPARSE_RUN)
-    # No well's centre is further out than this, in predictive sd.
-    reach = np.sqrt(np.max(leverage * np.square(loo.residual) / loo.variance))
-    if forecast.single_influence and _SINGLE_ERROR * reach < tolerance:
-        return forecast.single_influence, run
-    return forecast.influence, run
+def _few_are_near(loo: LeaveOneOut, tolerance: float) -> bool:
+    """Tell whether most weights are small enough to be far, for a typical new row."""
+    typical = np.sqrt(loo.leverage.mean() / len(loo.leverage))
+    return tolerance > _ROUNDING and bool(_LARGE_WEIGHT * typical < far_field.far_limit(tolerance))
 
 
 def minimise(
@@ -110,15 +96,14 @@ def minimise(
     m, n = len(variance), len(loo.residual)
     shift, certain, status = np.zeros(m), np.zeros(m), np.full(m, UNIQUE)
     if forecast.coupling is not None:
-        shift, _, certain = by_group.solve(
+        shift, _, certain = far_field.solve_by_group(
             divergence, forecast.coupling, variance, training, tolerance
         )
     pending = np.flatnonzero(certain == 0)
-    if pending.size and (screen := _screen_by(loo, forecast, tolerance)):
-        for run in runs(len(pending), screen[1]):
-            block = pending[run]
-            shift[block], _, certain[block] = by_weight.solve(
-                divergence, screen[0](block), variance[block], training, tolerance
+    if forecast.sparse_influence and _few_are_near(loo, tolerance):
+        for block in _runs(pending, forecast, n):
+            shift[block], _, certain[block] = far_field.solve_by_weight(
+                divergence, forecast.sparse_influence(block), variance[block], training, tolerance
             )
         pending = np.flatnonzero(certain == 0)
     for block in _runs(pending, forecast, n):
@@ -174,7 +159,9 @@ def slopes(
     pending = np.arange(len(variance))
     if forecast.coupling is not None:
         local = np.ascontiguousarray(points - forecast.mean)
-        result = by_group.solve(divergence, forecast.coupling, variance, training, tolerance, local)
+        result = far_field.solve_by_group(
+            divergence, forecast.coupling, variance, training, tolerance, local
+        )
         pending = pending[result[2] == 0]
     for block in _runs(pending, forecast, len(loo.residual)):
         influence = forecast.influence(block)

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
+from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.streams import Stream, generator, normals
 from pymc_cpp.core.linalg.by_draw import ByDraw, Lookup
 from pymc_cpp.core.model.likelihoods import Likelihood, mixture
@@ -32,6 +33,26 @@ def _recentred(minimiser: ByDraw, mean: Array) -> Array:
     return minimiser.values() + (mean - minimiser.mean())[:, None]
 
 
+@compiled
+def _combine(
+    mean: Array,
+    latent: Array,
+    noise: Array,
+    table: Array,
+    columns: Array,
+    errors: Array,
+    out: Array,
+) -> None:
+    """Do in one pass what would take NumPy eight. `table` may be `out` itself."""
+    deviations = np.empty(len(columns))
+    for i in range(len(out)):
+        for t in range(len(columns)):
+            deviations[t] = table[i, np.uint64(columns[t])]
+        for t in range(len(columns)):
+            spread = np.sqrt(max(latent[i, t], 0.0)) * deviations[t]
+            out[i, t] = mean[i, t] + spread + np.sqrt(max(noise[i, t], 0.0)) * errors[i, t]
+
+
 class GaussianPredictor(NamedTuple):
     """Each draw's posterior of some rows' predictors: the mean, and two parts of the variance."""
 
@@ -47,12 +68,14 @@ class GaussianPredictor(NamedTuple):
         """Return the latent and the noise variances, which interpolation may have taken below 0."""
         return np.maximum(self.latent.values(), 0.0), np.maximum(self.noise.values(), 1e-300)
 
-    def scaled(self, deviations: "Deviations") -> Array:
-        """Return joint draws of the predictors less their means, of shape (rows, T)."""
-        values = np.take(deviations.table, deviations.columns, axis=1)
-        if deviations.standardised:
-            values *= np.sqrt(np.abs(self.latent.values()))
-        return values
+    def draw(self, deviations: "Deviations", errors: Array, out: Array) -> None:
+        """Write joint draws of the predictors, plus noise from its standardised `errors`."""
+        latent = self.latent.values() if deviations.standardised else np.ones((len(out), 1))
+        mean, latent, noise = (
+            x if x.shape == out.shape else x + np.zeros(out.shape)
+            for x in (self.mean.values(), latent, self.noise.values())
+        )
+        _combine(mean, latent, noise, deviations.table, deviations.columns, errors, out)
 
 
 class Deviations(NamedTuple):
@@ -126,8 +149,7 @@ class ClosedFormPredictive:
     def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> Predictive:
         if not self.own_draws:
             return replace(self, predictor=self.predictor._replace(mean=minimiser))
-        values = self._means + shift.values()
-        mean = Lookup(values, np.arange(values.shape[1]))
+        mean = Lookup(self._means + shift.values())
         return replace(self, predictor=self.predictor._replace(mean=mean), minimiser=minimiser)
 
     def moments(self) -> Moments:
@@ -152,8 +174,7 @@ class ClosedFormPredictive:
     ) -> None:
         assert deviations is not None
         errors = self.errors.sample(entropy, first_row + np.arange(len(out)), out.shape[1])
-        np.add(self._means, self.predictor.scaled(deviations), out=out)
-        out += np.sqrt(self.predictor.noise.values()) * errors
+        self.predictor._replace(mean=Lookup(self._means)).draw(deviations, errors, out)
 
 
 @dataclass(frozen=True)
@@ -236,10 +257,10 @@ class SampledPredictive:
         if self.gaussian is not None:
             assert self.shift is not None
             assert deviations is not None
-            values = self.gaussian.mean.values() + self.gaussian.scaled(deviations)
+            values, own_effects = np.empty(out.shape), np.zeros(out.shape, np.float32)
             if self.gaussian.noise.mean().any():
                 own_effects = normals(entropy, Stream.NOISE, keys, total)
-                values += np.sqrt(self.gaussian.variances()[1]) * own_effects
+            self.gaussian.draw(deviations, own_effects, values)
             likelihood = self.observation(values + self.shift.values())
         likelihood = self._with_errors(likelihood)
         for i, key in enumerate(keys.tolist()):

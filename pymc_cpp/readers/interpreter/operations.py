@@ -26,7 +26,6 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from scipy.linalg import solve_triangular
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.readers.interpreter.lookups import lookup
 
 Step = Callable[..., Sequence[Any]]
 Inline = Callable[[Any], Callable[[Any], Any]]
@@ -159,22 +158,13 @@ def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [widen(value) for value in _compiled(node)(*inputs)]
 
 
-def can_overwrite(node: Apply) -> bool:
-    """Tell whether a node's step makes a new float array, and can be given ``out=`` instead."""
-    op: Any = node.op
-    if not isinstance(op, Elemwise) or not node.outputs[0].type.dtype.startswith("float"):
-        return False
-    function = _elementwise(op.scalar_op, len(node.inputs))
-    return isinstance(function, np.ufunc) or function is np.clip
-
-
 def step_for(node: Apply, inline: Inline) -> Step:
     """Return a function from a node's input values to its output values."""
     op: Any = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, len(node.inputs))):
         if node.outputs[0].type.dtype.startswith("float"):
             # NumPy would take the logarithm of an int8 in half precision.
-            return lambda *inputs, **out: [function(*[np.asarray(x, float) for x in inputs], **out)]
+            return lambda *inputs: [function(*[np.asarray(x, float) for x in inputs])]
         return lambda *inputs: [function(*inputs)]
     if isinstance(op, Blockwise):
         return _blockwise(node, inline)
@@ -203,8 +193,6 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return lambda *parts: [np.concatenate(parts, axis=op.axis)]
     if isinstance(op, Join):
         return lambda axis, *parts: [np.concatenate(parts, axis=int(axis))]
-    if (look_up := lookup(node)) is not None:
-        return look_up
     counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
     integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
     guard = _guard(op)

@@ -13,10 +13,9 @@ import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_cpp.readers.interpreter.operations import can_overwrite, is_shape, step_for, widen
+from pymc_cpp.readers.interpreter.operations import is_shape, step_for, widen
 
 Values = dict[Variable, Any]
-_LARGE = 10_000
 
 
 def substitute(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
@@ -65,15 +64,6 @@ class Program:
         last_use: dict[Variable, Any] = {x: node for node in nodes for x in node.inputs}
         last_use |= dict.fromkeys(outputs)
         self._spent = {node: {x for x in node.inputs if last_use[x] is node} for node in nodes}
-        # A spent array can take the next result, unless some step may have kept a view of it.
-        ufuncs = set(filter(can_overwrite, nodes))
-        viewed = {
-            x for node in nodes if node not in ufuncs and not is_shape(node) for x in node.inputs
-        }
-        self._spare = {
-            node: [x for x in self._spent[node] if x.owner in ufuncs and x not in viewed]
-            for node in ufuncs
-        }
 
     def known(self, values: Values, *, forgiving: bool = False) -> Values:
         """Return every variable that can be computed from `values`; `forgiving` skips failures."""
@@ -113,17 +103,11 @@ class Program:
 
     def __call__(self, values: Values) -> list[Any]:
         """Return the outputs' values."""
-        kept = self._known | values
-        known = dict(kept)
+        known = self._known | values
         with np.errstate(all="ignore"):
             for node, step in self._steps:
                 inputs = [known[variable] for variable in node.inputs]
-                out: dict[str, Any] = {}
-                for variable in self._spare.get(node, ()):
-                    spare = known[variable]
-                    if spare.size > _LARGE and variable not in kept:
-                        out = {"out": spare} if np.broadcast(*inputs).shape == spare.shape else out
-                results = step(*inputs, **out)
+                results = step(*inputs)
                 expected = self._shapes.get(node.outputs[0])
                 if expected is not None and not np.array_equal(results[0], expected):
                     raise ValueError(

@@ -1,4 +1,4 @@
-"""Block elimination, and the near and far wells, against the dense path."""
+"""Block elimination, and the far field, against the dense path."""
 
 from dataclasses import replace
 
@@ -13,9 +13,8 @@ from pymc_cpp.core.linalg.conditioning import condition, log_evidence
 from pymc_cpp.core.linalg.dense import DensePosterior
 from pymc_cpp.core.model.blocks import find_blocks
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Prior
-from pymc_cpp.core.objective import minimiser
+from pymc_cpp.core.objective import far_field, minimiser
 from pymc_cpp.core.objective.divergences import Bhattacharyya, DensityPower, Hellinger
-from pymc_cpp.core.objective.near_and_far import by_group, by_weight
 
 DIVERGENCES = [Bhattacharyya(), Hellinger(), DensityPower(1.0), DensityPower(0.3)]
 
@@ -76,7 +75,7 @@ def test_every_array_equals_the_dense_one(seed, q, second, shared):
 @pytest.mark.parametrize(
     "design", [dict(groups=300), dict(groups=900, q=2), dict(groups=200, second=100)]
 )
-def test_near_and_far_keeps_its_bound_and_the_global_minimum(design, tolerance, divergence):
+def test_the_far_field_keeps_its_bound_and_the_global_minimum(design, tolerance, divergence):
     training, y, new = hierarchy(0, 3000, m=150, **design)
     y[::100] += 25
     posterior = condition(training, y)
@@ -100,45 +99,27 @@ def test_near_and_far_keeps_its_bound_and_the_global_minimum(design, tolerance, 
 
 @pytest.mark.parametrize("divergence", DIVERGENCES)
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
-@pytest.mark.parametrize("dense", [False, True])
-def test_sorting_by_weight_serves_most_rows_within_its_bound(dense, tolerance, divergence):
+def test_sorting_by_weight_serves_most_rows_within_its_bound(tolerance, divergence):
     training, y, new = hierarchy(4, 3000, 60, second=55, m=100)
     y[::100] += 12
     weights = np.random.default_rng(0).choice([1e-60, 0.2, 1, 1], len(y))
-    posterior = (DensePosterior if dense else BlockSparsePosterior)(training, y, weights)
+    posterior = BlockSparsePosterior(training, y, weights)
     forecast, loo = posterior.forecast(new), posterior.loo
-    influence = (forecast.influence if dense else forecast.sparse_influence)(slice(None))
+    influence = forecast.sparse_influence(slice(None))
     packed = minimiser._pack(divergence, loo, 1.0)
-    shift, _, certain = by_weight.solve(divergence, influence, forecast.variance, packed, tolerance)
+    shift, _, certain = far_field.solve_by_weight(
+        divergence, influence, forecast.variance, packed, tolerance
+    )
     error = np.abs(forecast.mean + shift - minimiser.minimise(divergence, loo, forecast)[0])
     assert certain.mean() > 0.9
     assert np.all(error * certain <= tolerance * np.sqrt(forecast.variance))
-
-
-@pytest.mark.parametrize("unit", [1e-45, 1.0, 1e45])
-@pytest.mark.parametrize("outlier", [0.0, 1e4])
-def test_single_precision_is_used_only_where_it_keeps_the_tolerance(unit, outlier):
-    rng, n, p = np.random.default_rng(5), 600, 60
-    X, new = np.split(rng.normal(size=(n + 80, p)) * np.geomspace(1, 1e-30, p) ** 0.1 + 3, [n])
-    y = unit * (X[:, 0] + rng.normal(size=n) + outlier * (np.arange(n) == 7))
-    prior, noise = Prior(np.eye(p) / unit, np.zeros(p)), np.full(n, unit**2)
-    posterior = condition(ModelMatrices(0 * y, X, prior, noise), y, np.tile([1e-60, 1, 1], n // 3))
-    forecast, asked = posterior.forecast(NewMatrices(np.zeros(80), new, noise[:80])), []
-    watched = replace(
-        forecast, single_influence=lambda x: asked.append(x) or forecast.single_influence(x)
-    )
-    found, exact = (
-        minimiser.minimise(DensityPower(1.0), posterior.loo, watched, x)[0] for x in (1e-6, 1e-13)
-    )
-    assert bool(asked) == (not outlier)
-    assert np.all(np.abs(found - exact) <= 1e-6 * np.sqrt(forecast.variance))
 
 
 def test_the_short_cut_serves_nearly_all_rows_of_an_ordinary_hierarchy():
     training, y, new = hierarchy(1, 5000, 500, m=200)
     posterior, divergence = condition(training, y), DensityPower(1.0)
     forecast, packed = posterior.forecast(new), minimiser._pack(divergence, posterior.loo, 1.0)
-    found = by_group.solve(divergence, forecast.coupling, forecast.variance, packed, 1e-6)
+    found = far_field.solve_by_group(divergence, forecast.coupling, forecast.variance, packed, 1e-6)
     assert found[2].mean() > 0.9
 
 

@@ -70,22 +70,26 @@ class AdditiveNoise:
         if not self._is_normal:
             parts = np.stack([self.shares.cumsum(), self.means, np.sqrt(self.variances)])
             choices = uniforms(entropy, Stream.COMPONENT, keys, size)
-            _mix(errors.reshape(-1), choices.reshape(-1), parts, float(self.outlier_scale))
+            _mix(errors, choices, parts, float(self.outlier_scale))
         return errors
 
 
 @compiled
 def _mix(errors: Array, choices: Array, parts: Array, outlier_scale: float) -> None:
     """Turn standard Normal `errors` in place into draws of the parts that `choices` fall in."""
-    count = parts.shape[1]
-    for i in range(errors.size):
-        part = 0
+    count, size = parts.shape[1], errors.shape[1]
+    for i in range(len(errors)):
+        chosen = np.zeros(size, np.uint32)
         for k in range(count if outlier_scale else count - 1):
-            part += choices[i] > parts[0, k]
-        if part < count:
-            errors[i] = parts[1, part] + parts[2, part] * errors[i]
-        else:
-            errors[i] = outlier_scale * math.tan(np.pi / 2 * math.erf(errors[i] / math.sqrt(2.0)))
+            end = np.float32(parts[0, k])
+            for t in range(size):
+                chosen[t] += choices[i, t] > end
+        for t in range(size):
+            if chosen[t] < count:
+                errors[i, t] = parts[1, chosen[t]] + parts[2, chosen[t]] * errors[i, t]
+            else:
+                angle = np.pi / 2 * math.erf(errors[i, t] / math.sqrt(2.0))
+                errors[i, t] = outlier_scale * math.tan(angle)
 
 
 class LocationScale(Likelihood):

@@ -11,7 +11,6 @@ from scipy.linalg import solve_triangular
 
 from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.memory import require_memory
-from pymc_cpp.core.linalg.sparse_products import lower_blocks_times
 from pymc_cpp.core.model.matrices import Prior
 from pymc_cpp.readers.interpreter.program import Values, sources
 from pymc_cpp.readers.pymc.matrices.sparsity import STEP
@@ -121,7 +120,9 @@ def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> P
     if sparse.issparse(matrix):
         inverses = np.broadcast_to(np.linalg.inv(roots), (*shape, k)).reshape(-1, k, k)
         target = -(inverses * offset.reshape(-1, 1, k)).sum(axis=-1).ravel()
-        return Prior(lower_blocks_times(inverses, matrix), target, log_norm)
+        places = np.arange(len(inverses) + 1)
+        whiten = sparse.bsr_array((inverses.copy(), places[:-1], places)).tocsr()
+        return Prior(whiten @ matrix, target, log_norm)
     stacked = np.column_stack([matrix, -offset]).reshape(len(factors), k, -1)
     if len(factors) == 1:
         whitened = solve_triangular(factors[0], stacked[0], lower=True)

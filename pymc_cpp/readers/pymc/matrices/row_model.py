@@ -110,7 +110,6 @@ class RowModel:
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
         shared = [x for factor in self._shared for x in coefficients.residual(factor)]
-        self._fixed_mean = graph.uses(likelihood.factor.mean).isdisjoint(roles.hyper)
         self._probing = Probing(coefficients)
         if not self.has_kernel:
             affine = Program([outputs[0], *shared[::2]], self.inputs.frozen)
@@ -153,15 +152,10 @@ class RowModel:
 
     def _bind_raw(self, data: Values, size: int) -> Callable[[Values], _Raw]:
         """Prepare to evaluate rows given all coefficients, and the factors of the local ones."""
-        fixed: dict[Split, tuple[Array, Matrix]] = {}
 
         def read(outputs: list[Array], split: Split) -> _Raw:
             mean, scale, *local = outputs
-            offset, design = found = fixed.get(split) or split(
-                np.broadcast_to(mean, (len(mean), size))
-            )
-            if self._fixed_mean:
-                fixed[split] = found
+            offset, design = split(np.broadcast_to(mean, (len(mean), size)))
             if self._dense:
                 spread = scale.reshape(size, size)
             else:

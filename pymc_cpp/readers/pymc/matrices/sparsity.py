@@ -9,8 +9,9 @@ proves itself, whatever operations the model is written in.
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
-from pymc_cpp._util.arrays import Array, Matrix, trusted_csr
+from pymc_cpp._util.arrays import Array, Matrix
 from pymc_cpp._util.jit import compiled
 from pymc_cpp.core.model.blocks import FEWEST_BLOCKS, WIDEST_BLOCK
 
@@ -83,7 +84,9 @@ class Colouring:
         finite = np.isfinite(probed.sum())
         if not (finite and _decode(probed, self._singles, self._marks, ends, columns, values)):
             raise NotSparseError
-        matrix = trusted_csr(values[: ends[-1]], columns[: ends[-1]], ends, len(self._marks))
+        matrix = sparse.csr_array(
+            (values[: ends[-1]], columns[: ends[-1]], ends), (k, len(self._marks))
+        )
         return probed[0].copy(), matrix
 
 

@@ -1,4 +1,4 @@
-"""The interpreter's short cuts for indexing and solving mean what NumPy and SciPy do."""
+"""The interpreter's indexing and solving mean what NumPy and SciPy do."""
 
 import numpy as np
 import pymc as pm
@@ -6,32 +6,30 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_cpp.readers.interpreter.lookups import lookup
 from pymc_cpp.readers.interpreter.program import Program
 
 TABLE, INDEX = np.random.default_rng(0).normal(size=(4, 5, 6)), np.array([3, -1, 0, 3])
 
 
 @pytest.mark.parametrize(
-    ("pick", "quick"),
+    "pick",
     [
-        (lambda x, i: x[:, i], True),
-        (lambda x, i: x[:, :, i], True),
-        (lambda x, i: x[:, i, -2], True),
-        (lambda x, i: x[:, 1, i], True),
-        (lambda x, i: x[2, i.reshape((2, 2))], True),
-        (lambda x, i: x[1, :, i], False),
-        (lambda x, i: x[1:, i], False),
-        (lambda x, i: x[:, i, i], False),
-        (lambda x, i: x[i > 0], False),
+        lambda x, i: x[:, i],
+        lambda x, i: x[:, :, i],
+        lambda x, i: x[:, i, -2],
+        lambda x, i: x[:, 1, i],
+        lambda x, i: x[2, i.reshape((2, 2))],
+        lambda x, i: x[1, :, i],
+        lambda x, i: x[1:, i],
+        lambda x, i: x[:, i, i],
+        lambda x, i: x[i > 0],
     ],
 )
-def test_a_lookup(pick, quick):
+def test_a_lookup(pick):
     table, index = pt.tensor3(), pt.lvector()
     picked = pick(table, index)
     (found,) = Program([picked])({table: TABLE, index: INDEX})
     np.testing.assert_array_equal(found, pick(TABLE, INDEX))
-    assert not quick or lookup(picked.owner) is not None
 
 
 @pytest.mark.parametrize("matrices", [(), (1,), (5,)])
