@@ -12,7 +12,7 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 
 # Neighbouring keys share a generator, since starting one costs as much as 2,000 draws.
-_KEYS_PER_GENERATOR = 16
+_KEYS_PER_GENERATOR = 32
 
 
 class Stream(IntEnum):

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.linalg.gaussian import Forecast, GaussianPosterior, LeaveOneOut, Loadings
 from pymc_cpp.core.linalg.least_squares import LeastSquares, row_norms
-from pymc_cpp.core.linalg.triangular import inverse_cholesky
+from pymc_cpp.core.linalg.triangular import inverse_cholesky, times_lower
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices
 
 
@@ -57,11 +57,14 @@ class KernelPosterior(GaussianPosterior):
     def forecast(self, new: NewMatrices) -> Forecast:
         """Return the plug-in predictive of new rows."""
         assert new.cross is not None
-        cross = new.cross @ self._whiten.T
+        cross = times_lower(new.cross, self._whiten, transpose=True)
         loadings = (new.design - cross @ self._design) @ self.covariance_root
 
         def influence(block: Array | slice) -> Array:
-            return (cross[block] + loadings[block] @ self._loadings.T) @ self._whiten
+            whitened = cross[block]
+            if loadings.size:
+                whitened = whitened + loadings[block] @ self._loadings.T
+            return times_lower(whitened, self._whiten)
 
         return Forecast(
             new.offset + new.design @ self.coefficients + cross @ self._residual,

@@ -30,8 +30,8 @@ from pymc_cpp.core.prediction.specification import (
 CHUNK_VALUES = 2**22
 """A chunk of new rows holds at most this many values at once."""
 _CHUNK_PAIRS = 10**8  # and this many pairs of a new row and a training row
-_BLOCK_VALUES = 2**17  # within it, a block of rows stays in the CPU's cache
-_LEAST_ROWS = 16
+_BLOCK_VALUES = 2**18  # within it, a block of rows stays in the CPU's cache
+_LEAST_ROWS = 32  # as many as share a random generator
 # A shift is measured in posterior sd of the mean, but in no less than this share of a response's
 # variance: below it, a shift matters to nobody.
 _LEAST_MEAN_VARIANCE = 1e-3

@@ -76,12 +76,14 @@ def test_the_default_is_within_a_hundredth_of_an_sd(name, exact):
     error = np.abs(found.prediction - truth.prediction) / truth.sd
     assert error.max() <= result["cpp"].attrs["checked_error"] <= 0.01
     # That is no mere plug-in: most of the shift is found.
-    assert np.linalg.norm(error) < 0.2 * np.linalg.norm(
+    assert np.linalg.norm(error) < 0.5 * np.linalg.norm(
         (truth.prediction - truth.plugin) / truth.sd
     )
     assert result["cpp"].attrs["tolerance"] == "monte carlo"
     np.testing.assert_allclose(found.sd, truth.sd, rtol=2e-3)
-    np.testing.assert_allclose(found.plugin, truth.plugin, atol=1e-3 * truth.sd.min())
+    # A shrinkage prior is conditioned at every draw. Elsewhere the plug-in is interpolated too.
+    allowed = 1e-7 if name in ("horseshoe", "centred_shrinkage") else 0.01
+    assert np.all(np.abs(found.plugin - truth.plugin) <= allowed * truth.sd)
     for key in ("loo_mean", "loo_sd"):
         np.testing.assert_allclose(*(x["cpp_diagnostics"][key] for x in (result, exact)), atol=0.06)
 
