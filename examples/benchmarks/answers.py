@@ -51,12 +51,12 @@ def minimiser(work, draw):
     return brentq(score, plugin - 2, plugin + 2, xtol=1e-12)
 
 
-def check_linked(work, idata, result):
-    """The plug-in against the draws, and CPP against refining every row."""
+def check_non_gaussian(work, idata, result):
+    """The plug-in against the draws, and CPP against quadrature for every row."""
     draws = {k: x.values.reshape(work.draws, *x.shape[2:]) for k, x in idata["posterior"].items()}
     means, found = work.means(draws, work.X_new(ROWS)), pymc_cpp.summary(result)[:ROWS]
     np.testing.assert_allclose(found.plugin, means.mean(axis=0), rtol=1e-9)
-    options = {"model": work.build(work.train), "tolerance": 0, "progressbar": False}
+    options = {"model": work.build(work.train), "tolerance": 1e-4, "progressbar": False}
     refined = pymc_cpp.summary(pymc_cpp.predict(idata, work.X_new(ROWS), **options))
     error = np.max(np.abs(found.prediction - refined.prediction) / means.std(axis=0))
     assert error < 0.1, error
@@ -66,7 +66,7 @@ def check_linked(work, idata, result):
 def check(work, idata, result):
     """Assert that a result keeps its promise, and return the error in the promise's unit."""
     if work.means:
-        return check_linked(work, idata, result)
+        return check_non_gaussian(work, idata, result)
     found = result["cpp"]["y"].isel(new_row=slice(ROWS)).to_numpy()
     strict = result["cpp"].attrs["tolerance"] != "monte carlo"
     exact = found
@@ -81,7 +81,7 @@ def check(work, idata, result):
     assert error < 1e-6, error
     if strict:
         return f"{error:.0e} sd"
-    monte_carlo = exact.std(axis=(0, 1)) / np.sqrt(work.draws)
-    error = np.max(np.abs((found - exact).mean((0, 1))) / monte_carlo)
-    assert error < 0.1, error
-    return f"{error:.2f} MCSE"
+    sd = result["cpp_summary"]["sd"].to_numpy()[:ROWS]
+    error = np.max(np.abs((found - exact).mean((0, 1))) / sd)
+    assert error < 0.01, error
+    return f"{error:.0e} sd in the mean"

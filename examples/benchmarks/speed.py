@@ -18,8 +18,9 @@ import workloads
 
 import pymc_cpp
 
-NAMES = ["linear", "grouped", "gp", "uneven_noise", "hilbert_gp", "horseshoe", "slopes"]
-NAMES += ["many_groups", "crossed", "logistic", "poisson", "logistic_groups", "poisson_groups"]
+NAMES = ["linear", "grouped", "gp", "uneven_noise", "hilbert_gp", "horseshoe", "wide_horseshoe"]
+NAMES += ["collinear_horseshoe", "slopes", "many_groups", "crossed"]
+NAMES += ["logistic", "poisson", "logistic_groups", "poisson_groups"]
 
 
 def seconds(*calls, repeats=1):

@@ -278,9 +278,11 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
     def with_weights(
         self, fit: GrossErrorFit, rows: Array, weights: Array | float
     ) -> GrossErrorFit:
-        changed = fit.weights.copy()
+        """Start from the plain fit: where only the prior is left, Newton's method would stray."""
+        changed, own = fit.weights.copy(), fit.approximation
         changed[rows] = weights
-        return replace(fit, approximation=fit.approximation.iterate(weights=changed))
+        restarted = self._fit.at(own.theta).iterate(weights=changed, observation=own.observation)
+        return replace(fit, approximation=restarted)
 
     def gaussian(self, fit: GrossErrorFit) -> GaussianPosterior:
         return fit.approximation.gaussian

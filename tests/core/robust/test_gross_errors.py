@@ -150,3 +150,17 @@ def test_compare_agrees_with_arviz(name):
         atol=0.02 * glms.N,
     )
     assert np.all(found.coverage > 0.83)
+
+
+def test_a_category_of_two_counts_that_disagree_is_called_ambiguous():
+    rng, X = design(150, 2)
+    X, y = np.c_[X, np.arange(150) < 2], rng.poisson(np.exp(X @ [3, 0.3, -0.2]))
+    y[0] *= 8
+    idata, model, _ = fit(X, y)
+    with pytest.warns(pymc_cpp.CPPWarning, match="rows 0, 1 are ambiguous"):
+        result = pymc_cpp.predict(idata, X[[1, 5]], model=model, robust=True)
+    assert list(np.flatnonzero(result["cpp_diagnostics"]["ambiguous"])) == [0, 1]
+    assert not result["cpp_diagnostics"]["outlier"].any()
+    doubtful = pymc_cpp.summary(result).iloc[0]
+    assert y[1] < doubtful.prediction < y[0]
+    assert doubtful.sd > 3 * np.sqrt(doubtful.prediction)

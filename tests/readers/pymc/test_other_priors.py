@@ -43,5 +43,26 @@ def test_other_priors_are_approximated_and_match_refits(kind):
     spread = means.std(axis=0)
     assert np.all(np.abs(result["cpp_diagnostics"]["loo_mean"] - loo_mean) < 0.3 * spread[:N])
     summary = pymc_cpp.summary(result)
-    assert np.all(np.abs(summary.plugin - means[:, N:].mean(axis=0)) < 0.08 * spread[N:])
+    np.testing.assert_allclose(summary.plugin, means[:, N:].mean(axis=0))
     np.testing.assert_allclose(summary.sd, np.sqrt(spread[N:] ** 2 + np.mean(s**2)), rtol=0.01)
+
+
+def test_a_process_is_conditioned_on_each_draw_of_such_coefficients():
+    x, new = zoo.XZ[:N, :1], zoo.XZ[N:, :1]
+    with pm.Model() as model:
+        line = pm.gp.mean.Linear(pm.Laplace("b", 0, 0.2, shape=1))
+        gp = pm.gp.Marginal(mean_func=line, cov_func=pm.gp.cov.ExpQuad(1, 0.5))
+        gp.marginal_likelihood("y", pm.Data("X", x), Y, pm.HalfNormal("s"))
+    idata = kept("laplace prior beside a process", lambda: sample(model, draws=100))
+    means, variances = [], []
+    for b, s in zip(flat(idata, "posterior", "b"), flat(idata, "posterior", "s"), strict=True):
+        cross = np.exp(-2 * (new - x.T) ** 2)
+        weights = cross @ np.linalg.inv(np.exp(-2 * (x - x.T) ** 2) + (s**2 + 1e-6) * np.eye(N))
+        means.append(new @ b + weights @ (Y - x @ b))
+        variances.append(1 + s**2 + 1e-6 - np.sum(weights * cross, axis=1))
+    result = pymc_cpp.predict(idata, new, model=model, random_seed=0)
+    summary, sd = pymc_cpp.summary(result), np.sqrt(np.mean(variances, 0) + np.var(means, 0))
+    np.testing.assert_allclose(summary.plugin, np.mean(means, axis=0), atol=1e-6)
+    np.testing.assert_allclose(summary.sd, sd, rtol=0.01)
+    np.testing.assert_allclose(flat(result, "cpp", "y").mean(axis=0), summary.prediction)
+    np.testing.assert_allclose(flat(result, "cpp_predictive", "y").std(axis=0), sd, rtol=0.2)
