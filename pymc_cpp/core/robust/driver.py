@@ -27,7 +27,7 @@ _DECISIVE_GAIN = 7.0
 _FITTING_GAIN = 3.0  # about what the mixture gains by being fitted to the rows that it scores
 _LARGEST_GAIN = 5.0  # for one row, so that a single one cannot carry the test
 # To be worth a warning: the gain in nats a row and in its standard errors, and the factor by
-# which the outliers raise the mean squared standardised residual.
+# which the outliers raise the mean squared error.
 _USEFUL_GAIN, _SURE_GAIN, _USEFUL_INFLATION = 0.05, 2.0, 1.25
 
 
@@ -118,18 +118,24 @@ def screen(plain: ConditionalPosterior) -> Screening:
     z, none = np.nan_to_num((y - mean) / np.sqrt(variance)), np.zeros(len(y), dtype=bool)
     if not outliers.suspicious():
         return Screening(none, none, z, 1.0)
-    found = diagnose(outliers)
-    inflation, clean = outliers.variance_inflation(found.best), ~found.outlier
-    gains = found.best.log_density - outliers.plain.loo_log_density() - _FITTING_GAIN / len(y)
+    diagnostics = diagnose(outliers)
+    inflation, clean = outliers.variance_inflation(diagnostics.best), ~diagnostics.outlier
+    gains = diagnostics.best.log_density - outliers.plain.loo_log_density() - _FITTING_GAIN / len(y)
     if clean.all() or (gains.sum() < _DECISIVE_GAIN and np.abs(z).max() < extreme_residual(len(y))):
-        return Screening(none, found.ambiguous, z, inflation)
+        return Screening(none, diagnostics.ambiguous, z, inflation)
 
-    gains, squares = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN), found.standardised**2
+    gains, squares = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN), (y - mean) ** 2
+    robust_error = np.mean(diagnostics.residual[clean] ** 2)
     useful = gains.mean() > max(_USEFUL_GAIN, _SURE_GAIN * gains.std() / np.sqrt(len(y)))
-    # Skewed or overdispersed noise gains too, but its few flagged rows add little to the spread.
-    useful &= squares.mean() > _USEFUL_INFLATION * squares[clean].mean()
-    ratio = np.linalg.norm(found.residual[clean]) / (np.linalg.norm((y - mean)[clean]) + 1e-300)
+    # Skewed or overdispersed noise gains too, but its few flagged rows add little to the error.
+    useful &= squares.mean() > _USEFUL_INFLATION * robust_error
+    ratio = np.sqrt(robust_error / (squares[clean].mean() + 1e-300))
     gain = float(gains.mean()) if useful else 0.0
     return Screening(
-        found.outlier, found.ambiguous, found.standardised, inflation, gain, float(ratio)
+        diagnostics.outlier,
+        diagnostics.ambiguous,
+        diagnostics.standardised,
+        inflation,
+        gain,
+        float(ratio),
     )

@@ -188,19 +188,25 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     theta : ndarray of shape (D,)
     earlier : ndarray of bool, shape (n,), optional
         The outliers that were found at the previous hyperparameters.
+    floor : float, optional
+        The `least_noise` at the user's own draws. Found anew, it would rise with each move.
     """
 
     rival_nats = 15.0
 
     def __init__(
-        self, model: LatentGaussianModel, theta: Array, earlier: Array | None = None
+        self,
+        model: LatentGaussianModel,
+        theta: Array,
+        earlier: Array | None = None,
+        floor: float | None = None,
     ) -> None:
         self._original, self._theta, self._earlier = model, theta, earlier
         self._model = replace(model, weights=None, likelihood=AdditiveNoise(), own_draws=None)
         self._response, self.plain = model.response, ExactPosterior(self._model, theta)
         self.matrices = model.latent(theta)
         self._loo = self.plain.conditioned(self.matrices).loo
-        self._base = np.sqrt(self.matrices.noise)
+        self._base, self._floor = np.sqrt(self.matrices.noise), floor
 
     @cached_property
     def _least_noise(self) -> float:
@@ -532,7 +538,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         model = self._weighted(diagnostics)
         if self._earlier is None:  # the hyperparameters are still those that hid such rows
             model = replace(model, weights=model.row_weights() * ~self._masked(diagnostics))
-        return ExactPosterior(model, self._theta).evidence(self._least_noise)
+        return ExactPosterior(model, self._theta).evidence(self._floor or self._least_noise)
 
     def at(self, theta: Array, diagnostics: Diagnostics, *, far: bool) -> Restart | None:
         if self._earlier is None:
@@ -545,7 +551,8 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             len(theta) == 1 and _only_noise_differs(self.matrices, self._model.latent(theta))
         ):
             return None
-        moved = NoiseMixtureModel(self._original, theta, diagnostics.outlier)
+        floor = self._floor or self._least_noise
+        moved = NoiseMixtureModel(self._original, theta, diagnostics.outlier, floor)
         return Restart(moved, moved.resumed(diagnostics.best), far and len(theta) > 1)
 
     def refitted_columns(self) -> Array:
