@@ -49,6 +49,25 @@ def compare(
         error of that. ``rmse`` and ``mae`` are the errors of the predictions, and ``coverage`` is
         the share of the rows within the central interval of probability `ci_prob`.
 
+    Raises
+    ------
+    ValueError
+        If an option is invalid, the model is not supported, or the draws did not come from the
+        model and its data.
+    TypeError
+        If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
+        cannot be used.
+
+    See Also
+    --------
+    predict : Predict new rows, with ``robust=True`` if that scores best.
+    pymc_cpp.plots.plot_compare : Plot the table.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
     Examples
     --------
     >>> import numpy as np, pymc_cpp

@@ -55,6 +55,22 @@ def sample_conjugate(
     InferenceData or DataTree
         Whichever the installed ArviZ uses. The posterior holds ``beta`` and ``sigma``.
 
+    Raises
+    ------
+    ValueError
+        If `X` and `y` are not finite or differ in length, the prior does not match the columns of
+        `X`, `prior_cov` is not positive definite, or `a0`, `b0`, `sigma`, `draws` or `chains` is
+        not positive.
+
+    See Also
+    --------
+    predict : Predict new rows from the fit.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
     Examples
     --------
     >>> import pymc_cpp

@@ -73,15 +73,17 @@ def predict(
     var_name : str, optional
         The observed variable to predict, if there are several.
     point_estimate : {"mean", "median"}
-        How the drawwise minimisers become ``prediction``.
+        Whether ``prediction`` is the mean or the median of the ``cpp`` draws. It changes nothing
+        else.
     variance_transform : {"truncate", "scale"} or callable, optional
         The paper's transform of the draws of the noise variance: cap them at their 90% quantile,
         scale them to the MAD of the leave-one-out residuals, or apply a function from and to
         shape (draws,).
     tolerance : float, optional
         The error allowed in each draw's result, in predictive sd; 0 solves every draw. By default
-        it is 1e-6 where that is cheap. Elsewhere ``prediction`` is within a tenth of its own Monte
-        Carlo error. The attr ``accuracy`` says which. With a link, it stays approximate.
+        it is 1e-6 where that is cheap. Elsewhere ``prediction`` is within 0.01 predictive sd,
+        checked at held-out draws. The attr ``accuracy`` says which. Under a link, each solve
+        stays approximate.
     per_draw : bool
         False skips the groups ``cpp`` and ``cpp_predictive``, and their memory.
     extend_inferencedata : bool
@@ -99,19 +101,64 @@ def predict(
         ``cpp_predictive`` have shape (chain, draw, m). The spread of ``cpp`` is not predictive
         uncertainty; that is in ``cpp_predictive``.
 
+        ``plugin``, in ``cpp_summary``, is your ordinary posterior mean. Where the model is read
+        approximately (a link, Student-t noise, a recovered prior), it comes from your own draws.
+
+    Raises
+    ------
+    ValueError
+        If an option is invalid, the model is not supported, the draws did not come from the model
+        and its data, or `X_new` or `y_new` does not match the training data.
+    TypeError
+        If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
+        cannot be used.
+    MemoryError
+        If the work or its result would not fit in the memory available.
+
     Warns
     -----
     CPPWarning
         If robust mode would predict better, or a result needs care.
 
+    See Also
+    --------
+    Predictor : Prepare a fit once, for many batches of new rows.
+    summary : The predictions as a DataFrame.
+    compare : Whether CPP predicts your data better than the plug-in.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Barber, R. F., Candès, E. J., Ramdas, A. and Tibshirani, R. J. (2021). "Predictive
+    inference with the jackknife+". Annals of Statistics 49(1).
+
     Examples
     --------
-    >>> import pymc_cpp
-    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
-    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
-    >>> result = pymc_cpp.predict(fit, [[1, 6]])
-    >>> pymc_cpp.summary(result).loc[0, ["prediction", "plugin"]].astype(float).round(3).tolist()
-    [6.067, 6.138]
+    The data follow ``y = 1 + 2 * x``, but the last response is an outlier. One short chain keeps
+    the example quick; sample as usual in real work.
+
+    >>> import numpy as np, pymc as pm, pymc_cpp
+    >>> x = np.linspace(-1, 1, 30)
+    >>> y = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> y[29] += 8
+    >>> with pm.Model() as model:
+    ...     intercept, slope = pm.Normal("intercept", 0, 5), pm.Normal("slope", 0, 5)
+    ...     mu = intercept + slope * pm.Data("x", x)
+    ...     _ = pm.Normal("y", mu, pm.HalfNormal("sigma", 2), observed=y)
+    ...     idata = pm.sample(
+    ...         200, tune=200, chains=1, nuts_sampler="pymc", progressbar=False, random_seed=0
+    ...     )
+    >>> result = pymc_cpp.predict(idata, {"x": [1.0]}, model=model, robust=True, progressbar=False)
+
+    At ``x = 1`` the line is at 3. The outlier pulls the posterior mean up, but not robust CPP.
+
+    >>> row = pymc_cpp.summary(result).loc[0]
+    >>> print(f"robust CPP {row['prediction']:.0f}, plug-in {row['plugin']:.0f}")
+    robust CPP 3, plug-in 4
+    >>> np.flatnonzero(result["cpp_diagnostics"]["outlier"]).tolist()
+    [29]
     """
     in_place = flag(extend_inferencedata, "extend_inferencedata")
     request = Request.checked(interval, ci_prob, per_draw, random_seed)

@@ -46,6 +46,26 @@ class Predictor:
     point_estimate, variance_transform, tolerance, progressbar
         As for `predict`.
 
+    Raises
+    ------
+    ValueError
+        If an option is invalid, the model is not supported, or the draws did not come from the
+        model and its data.
+    TypeError
+        If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
+        cannot be used.
+    MemoryError
+        If the model would not fit in the memory available.
+
+    See Also
+    --------
+    predict : The same in one call.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
     Examples
     --------
     >>> import pymc_cpp
@@ -132,6 +152,32 @@ class Predictor:
         -------
         InferenceData or DataTree
             As from `predict`: the groups that `idata` had, and the new ones.
+
+        Raises
+        ------
+        ValueError
+            If an option is invalid, or `X_new` or `y_new` does not match the training data.
+        MemoryError
+            If the result would not fit in the memory available.
+
+        See Also
+        --------
+        pymc_cpp.summary : The predictions as a DataFrame.
+
+        References
+        ----------
+        Barber, R. F., Candès, E. J., Ramdas, A. and Tibshirani, R. J. (2021). "Predictive
+        inference with the jackknife+". Annals of Statistics 49(1).
+
+        Examples
+        --------
+        >>> import pymc_cpp
+        >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+        >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+        >>> predictor = pymc_cpp.Predictor(fit)
+        >>> result = predictor.predict([[1, 6], [1, 7]], y_new=[6.0, 7.2], random_seed=0)
+        >>> result["cpp_predictive"]["y"].shape
+        (4, 500, 2)
         """
         request = Request.checked(interval, ci_prob, per_draw, random_seed)
         groups = self._groups(read_table(X_new, "X_new"), y_new, request)

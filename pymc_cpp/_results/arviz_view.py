@@ -61,6 +61,19 @@ def as_posterior_predictive(result: Container) -> Container:
         rows whose `y_new` is missing are then left out. ``constant_data`` holds the columns of
         `X_new`, if there are at most 100. Those without a name are ``x``, or ``x0``, ``x1``, ...
 
+    Raises
+    ------
+    ValueError
+        If `result` has no ``cpp_predictive`` group, as with ``per_draw=False``, or was saved in a
+        newer format.
+    TypeError
+        If `result` is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    predict : Make the result.
+    pymc_cpp.plots.plot_predictive : Plot the predictive of a few new rows.
+
     Examples
     --------
     >>> import pymc_cpp

@@ -121,6 +121,39 @@ def summary(result: Container) -> pd.DataFrame:
     Returns
     -------
     DataFrame of shape (m, columns)
-        One row for each new row, indexed like ``X_new``.
+        One row for each new row, indexed like ``X_new``. The columns are:
+
+        - ``prediction``: the CPP.
+        - ``plugin``: the ordinary posterior mean, in robust mode too.
+        - ``sd``: the standard deviation of a new response; in robust mode, of a clean one.
+        - ``converged``: whether the search for the minimum finished at every draw.
+        - ``unseen_group``, in models with groups: whether the row's group had no training rows.
+        - ``lower`` and ``upper``, with ``interval=``: the ends of the interval.
+        - ``log_density`` and ``plugin_log_density``, with ``y_new=``: the log predictive density
+          of the held-out response, or NaN where that is missing.
+
+    Raises
+    ------
+    ValueError
+        If `result` has no ``cpp_summary`` group, or was saved in a newer format.
+    TypeError
+        If `result` is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    predict : Make the result.
+    as_posterior_predictive : The predictive draws, laid out for ArviZ.
+
+    Examples
+    --------
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> result = pymc_cpp.predict(fit, [[1, 6], [1, 7]])
+    >>> pymc_cpp.summary(result).round(2)  # doctest: +NORMALIZE_WHITESPACE
+             prediction  plugin    sd  converged
+    new_row
+    0              6.07    6.14  0.27       True
+    1              7.07    7.15  0.30       True
     """
     return result_group(result, "cpp_summary").compute().to_dataframe()

@@ -10,7 +10,23 @@ PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class CPPWarning(UserWarning):
-    """A result needs care. Every warning of this package has this category."""
+    """A result needs care. Every warning of this package has this category.
+
+    See Also
+    --------
+    predict : Warns of outliers, and of results that need care.
+
+    Examples
+    --------
+    Turn the package's warnings into errors, or pass ``"ignore"`` to silence them:
+
+    >>> import warnings, pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pymc_cpp.CPPWarning)
+    ...     result = pymc_cpp.predict(fit, [[1, 6]])
+    """
 
 
 def warn(message: str) -> None:

@@ -35,6 +35,31 @@ def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None)
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    ValueError
+        If `result` has no ``cpp_diagnostics`` group, `coords` matches nothing, or `ax` holds more
+        than one Axes.
+    TypeError
+        If `result` is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    plot_curve : The flagged rows along one predictor.
+    plot_influence : How one training response moves a prediction.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np, pymc_cpp
+    >>> x = np.linspace(0, 1, 30)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> y[20] += 3
+    >>> fit = pymc_cpp.sample_conjugate(np.c_[np.ones(30), x], y, draws=50, random_seed=0)
+    >>> result = pymc_cpp.predict(fit, [[1, 0.5]], robust=True)
+    >>> ax = pymc_cpp.plots.plot_conformity(result)
+    >>> plt.close(ax.figure)
     """
     group = select(result_group(result, "cpp_diagnostics"), coords)
     rows = group.to_dataframe()

@@ -54,6 +54,32 @@ def plot_curve(
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    ValueError
+        If `result` has neither the interval nor the draws to make it, `x_new` or `x_train` has not
+        one value for each row, `coords` matches nothing, or `kind`, `ci_prob` or `ax` is invalid.
+    TypeError
+        If `result` is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    plot_predictive : The whole predictive of a few new rows.
+    plot_conformity : The residuals and leverages of the training rows.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np, pymc_cpp
+    >>> x = np.linspace(0, 1, 30)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> y[20] += 3
+    >>> fit = pymc_cpp.sample_conjugate(np.c_[np.ones(30), x], y, draws=50, random_seed=0)
+    >>> x_new = np.linspace(0, 1, 5)
+    >>> result = pymc_cpp.predict(fit, np.c_[np.ones(5), x_new], robust=True)
+    >>> ax = pymc_cpp.plots.plot_curve(result, x_new, x)
+    >>> plt.close(ax.figure)
     """
     as_line = option(kind, "kind", ["line", "points"]) == "line"
     summary = select(with_column(result_group(result, "cpp_summary"), x_new, "x_new"), coords)

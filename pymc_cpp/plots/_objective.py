@@ -32,6 +32,33 @@ def plot_objective(objective: Objective, *, ax: Any = None) -> Any:
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    ValueError
+        If `ax` holds more than one Axes.
+    TypeError
+        If `objective` is not a `pymc_cpp.theory.Objective`.
+
+    See Also
+    --------
+    pymc_cpp.theory.Objective : The values and the minima behind the plot.
+    plot_influence : How one training response moves the minimum.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> objective = pymc_cpp.theory.Objective(fit, [[1, 6]])
+    >>> ax = pymc_cpp.plots.plot_objective(objective)
+    >>> plt.close(ax.figure)
     """
     minima, centres = _checked(objective).minima(), objective._curve.centres
     label, colour = METHODS["robust" if objective._robust else "cpp"]
@@ -86,6 +113,29 @@ def plot_influence(objective: Objective, row: Any, shifts: Any = None, *, ax: An
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    ValueError
+        If `row` does not label one training row, `shifts` is not finite, or `ax` holds more than
+        one Axes.
+    TypeError
+        If `objective` is not a `pymc_cpp.theory.Objective`.
+
+    See Also
+    --------
+    pymc_cpp.theory.Objective.influence_curve : The numbers behind the plot.
+    plot_objective : The objective that CPP minimises.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> objective = pymc_cpp.theory.Objective(fit, [[1, 6]])
+    >>> ax = pymc_cpp.plots.plot_influence(objective, row=3, shifts=[-2, 0, 2])
+    >>> plt.close(ax.figure)
     """
     if shifts is None:
         shifts = _checked(objective)._possible_shifts(row)

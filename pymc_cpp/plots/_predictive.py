@@ -98,6 +98,31 @@ def plot_predictive(
     Returns
     -------
     ndarray of Axes
+
+    Raises
+    ------
+    ValueError
+        If `result` has no ``cpp_predictive`` group, `coords` matches nothing or more than 24 rows,
+        `ci_prob` is not a probability, or `ax` has not one Axes for each row.
+    TypeError
+        If `result` is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    plot_curve : Many new rows along one predictor.
+    pymc_cpp.as_posterior_predictive : The same draws, for ArviZ's plots.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> result = pymc_cpp.predict(fit, [[1, 6], [1, 7]], y_new=[6.0, 7.2], random_seed=0)
+    >>> axes = pymc_cpp.plots.plot_predictive(result)
+    >>> [ax.get_title() for ax in axes]
+    ['row 0', 'row 1']
+    >>> plt.close(axes[0].figure)
     """
     level, tails = interval_tails(ci_prob)
 

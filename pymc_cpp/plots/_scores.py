@@ -46,6 +46,36 @@ def plot_gain(
     Returns
     -------
     ndarray of two Axes
+
+    Raises
+    ------
+    ValueError
+        If a result was predicted without ``y_new``, `coords` matches nothing, or `ax` does not hold
+        two Axes.
+    TypeError
+        If a result is not an InferenceData or a DataTree.
+
+    See Also
+    --------
+    plot_compare : Leave-one-out scores, which need no held-out rows.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np, pymc_cpp
+    >>> x = np.linspace(0, 1, 30)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> y[20] += 3
+    >>> fit = pymc_cpp.sample_conjugate(np.c_[np.ones(30), x], y, draws=50, random_seed=0)
+    >>> X_new, y_new = [[1, 0.2], [1, 0.5], [1, 0.8]], [0.25, 0.4, 0.85]
+    >>> result = pymc_cpp.predict(fit, X_new, y_new=y_new, robust=True)
+    >>> axes = pymc_cpp.plots.plot_gain(result)
+    >>> plt.close(axes[0].figure)
     """
     tables = []
     for split, result in enumerate(results if isinstance(results, list | tuple) else [results], 1):
@@ -97,6 +127,29 @@ def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> Any:
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    ValueError
+        If `ax` holds more than one Axes.
+    TypeError
+        If `table` is not a table from `pymc_cpp.compare`.
+
+    See Also
+    --------
+    pymc_cpp.compare : Make the table.
+    plot_gain : Scores on held-out rows.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np, pymc_cpp
+    >>> x = np.linspace(0, 1, 30)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> y[20] += 3
+    >>> fit = pymc_cpp.sample_conjugate(np.c_[np.ones(30), x], y, draws=50, random_seed=0)
+    >>> ax = pymc_cpp.plots.plot_compare(pymc_cpp.compare(fit))
+    >>> plt.close(ax.figure)
     """
     needed = {"elpd_diff", "dse", "mae"}
     if not (

@@ -44,6 +44,39 @@ def minimise_criterion(
     Returns
     -------
     float
+
+    Raises
+    ------
+    ValueError
+        If `bounds` are not finite and rising, the means and variances differ in shape, a variance
+        is not positive, the criterion is not finite within `bounds`, or `divergence` or `alpha` is
+        invalid.
+
+    Warns
+    -----
+    CPPWarning
+        If the minimum is at an end of `bounds`.
+
+    See Also
+    --------
+    Objective : The criterion of a fitted model.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Examples
+    --------
+    The new row moves none of these three predictives when its response is 2.
+
+    >>> import numpy as np, pymc_cpp
+    >>> mean, variance = np.array([1.0, 2.0, 3.0]), np.ones(3)
+    >>> best = pymc_cpp.theory.minimise_criterion(
+    ...     mean, variance, lambda a: mean + 0.1 * (a - 2), 0.9 * variance, bounds=(-5, 5)
+    ... )
+    >>> round(best, 3)
+    2.0
     """
     measure = resolve_divergence(divergence, positive_number(alpha, "alpha"))
     low, high = map(float, bounds)

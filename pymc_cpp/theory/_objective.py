@@ -46,6 +46,26 @@ class Objective:
     plugin, sd : float
         The mean and the standard deviation of the plug-in predictive.
 
+    Raises
+    ------
+    ValueError
+        If `x_new` is not one row that matches the training data, `draw` is out of range, or
+        `pymc_cpp.predict` would refuse the fit or an option.
+    TypeError
+        If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
+        cannot be used. The methods that need Normal predictives raise it for other likelihoods.
+
+    See Also
+    --------
+    minimise_criterion : The criterion for predictives that you supply.
+    pymc_cpp.plots.plot_objective : Plot the objective and its wells.
+    pymc_cpp.plots.plot_influence : Plot `influence_curve`.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
     Examples
     --------
     >>> import pymc_cpp

@@ -16,6 +16,33 @@ class Divergence(Protocol):
     Both take arrays that broadcast together and work element by element: ``delta`` is the
     leave-one-out mean minus the swapped mean, and ``loo_var`` and ``swapped_var`` are the two
     variances. The divergence must not fall as ``delta`` moves away from 0.
+
+    See Also
+    --------
+    predict : Takes a divergence as ``divergence=``.
+    pymc_cpp.theory.minimise_criterion : Takes one too, for predictives that you supply.
+
+    References
+    ----------
+    Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
+    arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Examples
+    --------
+    The squared change of the mean, in leave-one-out standard deviations:
+
+    >>> class Quadratic:
+    ...     def value(self, delta, loo_var, swapped_var):
+    ...         return delta**2 / loo_var
+    ...
+    ...     def derivative(self, delta, loo_var, swapped_var):
+    ...         return 2 * delta / loo_var
+    >>> import pymc_cpp
+    >>> X = [[1, 0], [1, 1], [1, 2], [1, 3], [1, 4], [1, 5]]
+    >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
+    >>> result = pymc_cpp.predict(fit, [[1, 6]], divergence=Quadratic())
+    >>> pymc_cpp.summary(result)["prediction"].round(1).tolist()
+    [6.1]
     """
 
     def value(self, delta: Array, loo_var: Array, swapped_var: Array) -> Array:
