@@ -31,8 +31,8 @@ def compare(
     """Compare the plug-in, CPP and robust CPP, by predicting each training row from the others.
 
     It needs no new rows and no sampling. A row has no part in its own prediction, in the other
-    rows' weights or in the noise law. Outliers are scored like any row, so ``mae`` says more than
-    ``rmse`` about the ordinary ones.
+    rows' weights or in the noise distribution. Outliers are scored like any row, so ``mae`` says
+    more than ``rmse`` about the ordinary ones.
 
     Parameters
     ----------

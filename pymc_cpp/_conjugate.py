@@ -61,6 +61,8 @@ def sample_conjugate(
         If `X` and `y` are not finite or differ in length, the prior does not match the columns of
         `X`, `prior_cov` is not positive definite, or `a0`, `b0`, `sigma`, `draws` or `chains` is
         not positive.
+    TypeError
+        If an argument is of a type that cannot be used.
 
     See Also
     --------

@@ -119,9 +119,9 @@ class Predictor:
 
     @cached_property
     def _labeller(self) -> Labeller:
-        specification, working = self._specification, self._prepared
+        specification, prepared = self._specification, self._prepared
         return Labeller(
-            specification.name, self._samples, specification.labels, working.diagnostics
+            specification.name, self._samples, specification.labels, prepared.diagnostics
         )
 
     def __getstate__(self) -> bytes:
@@ -157,6 +157,8 @@ class Predictor:
         ------
         ValueError
             If an option is invalid, or `X_new` or `y_new` does not match the training data.
+        TypeError
+            If an argument is of a type that cannot be used.
         MemoryError
             If the result would not fit in the memory available.
 

@@ -38,7 +38,8 @@ def warn_of_outliers(labels: Any, flags: Screening) -> None:
 
 
 def _named(labels: Any) -> str:
-    return ", ".join(map(str, labels[:_NAMED_ROWS])) + ", ..." * (len(labels) > _NAMED_ROWS)
+    listed = ", ".join(map(str, labels[:_NAMED_ROWS]))
+    return f"{listed}, ..." if len(labels) > _NAMED_ROWS else listed
 
 
 def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
@@ -127,9 +128,9 @@ def warn_if_shifted_far(shift: Array) -> None:
         )
 
 
-def warn_if_other_scale(y_new: Array, outputs: dict[str, Array], own: Array, name: str) -> None:
+def warn_if_other_scale(y_new: Array, outputs: dict[str, Array], y_train: Array, name: str) -> None:
     """Warn where most held-out responses are far from all training ones, and from the plug-in."""
-    far = np.abs(y_new - np.median(own)) > 2 * np.ptp(own)
+    far = np.abs(y_new - np.median(y_train)) > 2 * np.ptp(y_train)
     far &= np.abs(y_new - outputs["plugin"]) > _FAR_SD * outputs["plugin_sd"]
     if far.sum() > max(np.isfinite(y_new).sum() / 2, 2):
         warn(

@@ -35,7 +35,7 @@ def predictors(table: Table) -> dict[str, Any]:
         return {}
     columns = table.columns()
     return {
-        str(x.label or "x" + str(x.position) * (len(columns) > 1)): x.values
+        str(x.label or (f"x{x.position}" if len(columns) > 1 else "x")): x.values
         if is_lazy(x.values)
         else _storable(x.values)
         for x in columns

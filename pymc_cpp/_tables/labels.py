@@ -71,18 +71,18 @@ class KnownLabels:
 
     @cached_property
     def _look_alikes(self) -> dict[str, list[Any]]:
-        found = defaultdict(list)
+        by_spelling = defaultdict(list)
         for label in self.labels:
             for key in {_words(label), _skeleton(label)} - {""}:
-                found[key].append(label.item() if isinstance(label, np.generic) else label)
-        return found
+                by_spelling[key].append(label.item() if isinstance(label, np.generic) else label)
+        return by_spelling
 
     def position(self, label: Any) -> int:
         """Return the position of the label that is meant, or -1."""
         if label in self._exact:
             return self._exact[label]
-        found = (table.get(spell(label)) for spell, table in self._tables)
-        return next((position for position in found if position is not None), -1)
+        positions = (table.get(spell(label)) for spell, table in self._tables)
+        return next((position for position in positions if position is not None), -1)
 
     def near_misses(self, label: Any) -> list[Any]:
         """Return the known labels that an unknown one may have been meant for."""

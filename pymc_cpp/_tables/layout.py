@@ -26,13 +26,15 @@ def _as_rows(table: Table, width: int, known: KnownLabels) -> Table:
     if block is None or len(block.values) > 10 * width + _LONGEST_ROW:
         return table
     values, names = block.values, text_labels(table.index) if table.labelled else None
-    found = set(_respelled(names, known)) & set(known.labels) if names else set()
+    shared_names = set(_respelled(names, known)) & set(known.labels) if names else set()
     # Rows can be numbered like columns, so numbers count as names only if all are there.
-    named = any(not name.isdigit() for name in found) or 0 < len(found) == len(known.labels)
+    named = any(not name.isdigit() for name in shared_names) or 0 < len(shared_names) == len(
+        known.labels
+    )
     if values.ndim == 1 and (len(values) == width > 1 or named):
         row = Block(np.asarray(values)[None], names)
         return Table(table.argument, {None: row}, pd.RangeIndex(1))
-    if values.ndim == 2 and named and len(found) >= width:
+    if values.ndim == 2 and named and len(shared_names) >= width:
         index = pd.Index(block.labels or range(values.shape[1]))
         return Table(table.argument, {None: Block(values.T, names)}, index)
     return table

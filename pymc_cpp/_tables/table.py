@@ -92,7 +92,7 @@ class Column:
     def dates(self, zone: Any = None) -> pd.DatetimeIndex:
         """Return the column as times in a zone, or without one, as the fit's own are."""
         codes, distinct = self.factorised()
-        found = []
+        parsed = []
         for code, cell in enumerate(distinct):
             date = cells.as_date(cell)
             if date is None or (date.tz is not None and zone is None):
@@ -102,8 +102,8 @@ class Column:
                     "Convert the column with pandas.to_datetime, giving its format, and give it "
                     "a time zone only if the training dates have one.",
                 )
-            found.append(date.tz_localize(zone) if date.tz is None else date.tz_convert(zone))
-        return pd.DatetimeIndex(found)[codes]
+            parsed.append(date.tz_localize(zone) if date.tz is None else date.tz_convert(zone))
+        return pd.DatetimeIndex(parsed)[codes]
 
     def factorised(self) -> tuple[Array, list[Any]]:
         """Return each row's position among the distinct cells, and those. None may be blank."""
@@ -121,9 +121,9 @@ class Column:
         a warning if it looks like a known one.
         """
         codes, distinct = self.factorised()
-        found = np.array([known.position(label) for label in distinct])
-        doubts = []
-        for code in np.flatnonzero(found < 0):
+        label_positions = np.array([known.position(label) for label in distinct])
+        notes = []
+        for code in np.flatnonzero(label_positions < 0):
             label, near = distinct[code], known.near_misses(distinct[code])
             label = label.item() if isinstance(label, np.generic) else label
             if mend is not None:
@@ -131,13 +131,13 @@ class Column:
                 row = int(np.argmax(codes == code))
                 raise self.error(row, f"the unknown label {label!r}", f"{hint} {mend}")
             if near:
-                doubts.append(f"{label!r} is like {' and '.join(map(repr, near))}")
-        if doubts:
+                notes.append(f"{label!r} is like {' and '.join(map(repr, near))}")
+        if notes:
             warn(
-                f"In column {self.label!r} of {self.table.argument}, {'; '.join(doubts[:5])}. Such "
+                f"In column {self.label!r} of {self.table.argument}, {'; '.join(notes[:5])}. Such "
                 "rows are taken to be of new groups. If they are not, spell them as in training."
             )
-        return found[codes]
+        return label_positions[codes]
 
     def _gap(self, row: int) -> ValueError:
         columns = self.table.columns()
@@ -146,11 +146,11 @@ class Column:
             return self.error(row, "NaN", 'That row is empty: drop such with dropna(how="all").')
         return self.error(row, "NaN", _FILL)
 
-    def error(self, row: int, found: str, mend: str) -> ValueError:
+    def error(self, row: int, content: str, mend: str) -> ValueError:
         """Describe a bad cell."""
         column = self.position if self.label is None else repr(self.label)
         return ValueError(
-            f"{self.table.argument} has {found} in row {self.table.index[row]}, "
+            f"{self.table.argument} has {content} in row {self.table.index[row]}, "
             f"column {column}. {mend}"
         )
 
@@ -193,16 +193,16 @@ class Table:
 
     def columns(self, keys: Iterable[str | None] | None = None) -> list[Column]:
         """List the columns of some blocks, by default all."""
-        found: list[Column] = []
+        columns: list[Column] = []
         for key in self.blocks if keys is None else keys:
             values, labels = self.blocks[key].values, self.blocks[key].labels
             if values.ndim == 1:
-                found.append(Column(key, len(found), values, self))
+                columns.append(Column(key, len(columns), values, self))
                 continue
             for j in range(values.shape[1]):
                 default = None if key is None else f"{key}[{j}]"
-                found.append(Column(labels[j] if labels else default, j, values[:, j], self))
-        return found
+                columns.append(Column(labels[j] if labels else default, j, values[:, j], self))
+        return columns
 
     def matrix(self) -> Array:
         """Return all columns as finite floats, of shape (rows, k)."""

@@ -40,8 +40,8 @@ def _cgroup_headroom() -> Iterator[int]:
     """Yield what is left under the limit of this process's group, and of each group above it."""
     groups = _own_cgroups()
     for controller, (subfolder, limit, usage, prefix) in _CGROUP_FILES.items():
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for group in (own, *own.parents):
+        process_group = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (process_group, *process_group.parents):
             folder = _MOUNT / subfolder / group
             with suppress(OSError, ValueError):  # no such group here, or one without a limit
                 yield int((folder / limit).read_text()) - _in_use(folder, usage, prefix)

@@ -23,17 +23,19 @@ _GAUSSIAN = "Normal", "StudentT"
 
 
 def _smooth(
-    axis: Any, draws: Array, own: xr.Dataset, plugin_sd: float, inside: Array, level: float
+    axis: Any, draws: Array, row_summary: xr.Dataset, plugin_sd: float, inside: Array, level: float
 ) -> None:
-    label, colour = method_of(own)
+    label, colour = method_of(row_summary)
     # Very heavy tails have no sd.
-    sd, plugin_sd = np.nan_to_num([own["sd"], plugin_sd], posinf=stats.iqr(draws, scale="normal"))
-    ordinary = stats.norm(float(own["plugin"]), plugin_sd)
-    near = float(own["prediction"]) + sd * np.linspace(-4.5, 4.5, 200)
+    sd, plugin_sd = np.nan_to_num(
+        [row_summary["sd"], plugin_sd], posinf=stats.iqr(draws, scale="normal")
+    )
+    ordinary = stats.norm(float(row_summary["plugin"]), plugin_sd)
+    near = float(row_summary["prediction"]) + sd * np.linspace(-4.5, 4.5, 200)
     grid = np.union1d(
         np.r_[near, inside], ordinary.mean() + plugin_sd * np.linspace(-3.3, 3.3, 200)
     )
-    # The bandwidth follows the clean noise, which a few wild draws would otherwise swamp.
+    # The bandwidth follows the clean noise, which a few outlying draws would otherwise swamp.
     density = stats.norm.pdf(grid[:, None], draws, sd * draws.size**-0.2).mean(axis=1)
     axis.plot(grid, density, color=colour, label=f"{label} predictive")
     where = (inside[0] <= grid) & (grid <= inside[1])
@@ -46,10 +48,10 @@ def _smooth(
     axis.set_yticks([])
 
 
-def _bars(axis: Any, draws: Array, own: xr.Dataset, inside: Array, level: float) -> None:
+def _bars(axis: Any, draws: Array, row_summary: xr.Dataset, inside: Array, level: float) -> None:
     """Bars respect whole numbers, bounds and atoms, which a smooth curve would not."""
-    label, colour = method_of(own)
-    reach = float(own["prediction"]) + float(own["sd"]) * np.array([-5, 5])
+    label, colour = method_of(row_summary)
+    reach = float(row_summary["prediction"]) + float(row_summary["sd"]) * np.array([-5, 5])
     low, high = np.clip(np.nan_to_num(reach), draws.min(), draws.max())
     low, high = min(low, inside[0]), max(high, inside[1])
     if whole := draws.dtype.kind == "i":
@@ -72,8 +74,8 @@ def _bars(axis: Any, draws: Array, own: xr.Dataset, inside: Array, level: float)
         label=f"{label} predictive, {level:.0%} interval",
     )
     axis.bar(middles[~within], shares[~within], width, color=colour, alpha=0.25)
-    axis.axvline(float(own["prediction"]), color=colour, label=f"{label} mean")
-    axis.axvline(float(own["plugin"]), color=PLUGIN, ls="--", label="plug-in mean")
+    axis.axvline(float(row_summary["prediction"]), color=colour, label=f"{label} mean")
+    axis.axvline(float(row_summary["plugin"]), color=PLUGIN, ls="--", label="plug-in mean")
     axis.set_ylabel("probability")
 
 
@@ -138,12 +140,14 @@ def plot_predictive(
         )
     axes = axes_for(ax, count)
     for i, axis in enumerate(axes):
-        row, own = predictive.isel({NEW_ROW: i}), summary.isel({NEW_ROW: i})
+        row, row_summary = predictive.isel({NEW_ROW: i}), summary.isel({NEW_ROW: i})
         draws = row[name].to_numpy().ravel()
         if summary.attrs.get("likelihood", "Normal") in _GAUSSIAN:
-            _smooth(axis, draws, own, float(row["plugin_sd"]), np.quantile(draws, tails), level)
+            _smooth(
+                axis, draws, row_summary, float(row["plugin_sd"]), np.quantile(draws, tails), level
+            )
         else:
-            _bars(axis, draws, own, np.quantile(draws, tails, method="inverted_cdf"), level)
+            _bars(axis, draws, row_summary, np.quantile(draws, tails, method="inverted_cdf"), level)
         if "y_new" in row.coords and np.isfinite(float(row["y_new"])):
             axis.axvline(float(row["y_new"]), color="k", lw=1, label="held-out value")
         axis.set(title=f"row {row[NEW_ROW].to_numpy()}", xlabel=name)

@@ -99,7 +99,7 @@ def plot_gain(
         by_split.vlines(ranks, 0, means.to_numpy(), color=colour, lw=0.8)
         by_split.plot(ranks, means.to_numpy(), "o", color=colour, ms=4 if len(ranks) < 200 else 1)
         by_split.set(xlabel="held-out rows, from loss to gain", ylabel="gain (nats)")
-    error = f" ± {means.sem():.2g}" * (len(means) > 1)
+    error = f" ± {means.sem():.2g}" if len(means) > 1 else ""
     by_split.axhline(means.mean(), color=colour, ls="--", label=f"mean {means.mean():.2g}{error}")
     by_split.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     by_split.set_title(f"Above 0, {label} beats the plug-in", fontsize="medium")

@@ -78,8 +78,10 @@ class Fit:
 
     def log_densities(self) -> list[Array]:
         """Return the sampler's records, each of shape (T,); one for each step that keeps any."""
-        found = [self.beside_draws(self.sample_stats.get(name)) for name in ("lp", "logp")]
-        return [x for table in found if table is not None for x in table.T if np.isfinite(x).any()]
+        records = [self.beside_draws(self.sample_stats.get(name)) for name in ("lp", "logp")]
+        return [
+            x for table in records if table is not None for x in table.T if np.isfinite(x).any()
+        ]
 
     def draws(self, name: str, dims: Sequence[str | None] = ()) -> Array:
         """Return a variable's draws, of shape (T, ...), with axes in the order of `dims`."""

@@ -1,4 +1,4 @@
-"""Choose training rows to send as new ones, to prove that no row's answer needs its company."""
+"""Choose training rows to send as new ones, to check that no row's result depends on the others."""
 
 import numpy as np
 
@@ -22,6 +22,9 @@ def probe_batches(columns: Array, alone: int = 3) -> list[Array]:
         if len(np.unique(column[: 4 * _MOST_LEVELS])) <= _MOST_LEVELS:
             special += np.unique(column, return_index=True)[1][:_MOST_LEVELS].tolist()
     random = generator.integers(n, size=_RANDOM_ROWS).tolist()
-    together = generator.permutation(special + random + [0] * (len(special + random) == n))
+    chosen = special + random
+    if len(chosen) == n:
+        chosen.append(0)
+    together = generator.permutation(chosen)
     singles = list(dict.fromkeys(special + random[:2]))[:alone]
     return [together, *(np.array([row]) for row in singles)]

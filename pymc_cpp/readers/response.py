@@ -35,23 +35,25 @@ class ResponseTransform:
         """Return None where the values cannot be raw ones. Missing ones stay missing."""
         missing = np.isnan(values)
         with suppress(ValueError), np.errstate(all="ignore"):
-            found = self.apply(np.where(missing, values[np.argmin(missing)], values), table)
-            if np.isfinite(found[~missing]).all():
-                return np.where(missing, np.nan, found)
+            transformed = self.apply(np.where(missing, values[np.argmin(missing)], values), table)
+            if np.isfinite(transformed[~missing]).all():
+                return np.where(missing, np.nan, transformed)
         return None
 
-    def _is_raw(self, y_new: Array, transformed: Array, table: Table, own: Array) -> bool | None:
+    def _is_raw(
+        self, y_new: Array, transformed: Array, table: Table, y_train: Array
+    ) -> bool | None:
         """Tell the scale by the table's own column if it has one, and else by the values' sizes."""
         if self.column in table.blocks and not table.lazy:
             with suppress(ValueError):
                 raw = table.columns([self.column])[0].numbers(allow_missing=True)
-                for verdict, values in ((True, raw), (False, self._transformed(raw, table))):
+                for is_raw, values in ((True, raw), (False, self._transformed(raw, table))):
                     if values is not None and not np.any(
                         np.abs(y_new - values) > 1e-6 * np.abs(values)
                     ):
-                        return verdict
+                        return is_raw
         if_raw, if_not = (
-            np.nanmean(np.minimum(np.square((values - own.mean()) / own.std()), _CAP))
+            np.nanmean(np.minimum(np.square((values - y_train.mean()) / y_train.std()), _CAP))
             for values in (transformed, y_new)
         )
         clear = min(if_raw, if_not) < _PLAUSIBLE and abs(if_raw - if_not) > _CLEAR_LEAD

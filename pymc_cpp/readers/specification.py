@@ -15,7 +15,7 @@ from pymc_cpp.readers.response import ResponseTransform
 
 @dataclass(frozen=True)
 class ModelSpecification:
-    """A fit as a model, with the names needed to label results.
+    """The latent Gaussian model of a fit, with the names needed to label results.
 
     Attributes
     ----------

@@ -51,6 +51,8 @@ def minimise_criterion(
         If `bounds` are not finite and rising, the means and variances differ in shape, a variance
         is not positive, the criterion is not finite within `bounds`, or `divergence` or `alpha` is
         invalid.
+    TypeError
+        If `divergence` is an object without the methods of `pymc_cpp.Divergence`.
 
     Warns
     -----
@@ -101,7 +103,10 @@ def minimise_criterion(
         return result
 
     candidates = list(minima_on_grid(value, slope, np.linspace(low, high, 2001))[:1])
-    candidates += [low] * (slope(low) >= 0) + [high] * (slope(high) <= 0)
+    if slope(low) >= 0:
+        candidates.append(low)
+    if slope(high) <= 0:
+        candidates.append(high)
     best = float(min(candidates, key=value))
     if best in (low, high):
         warn(f"The criterion is least at the edge of the bounds, a = {best:g}. Widen them.")

@@ -270,9 +270,9 @@ class Objective:
     def _possible_shifts(self, row: Any) -> Array:
         """Return changes that take a training response far either way, but keep it possible."""
         chosen, fitted, n = self._chosen(row), self._fitted(), len(self._labels)
-        own = self._model.response[chosen].item()
+        response = self._model.response[chosen].item()
         sd = np.sqrt(np.broadcast_to(fitted.variance(), (n, 1))[chosen].item())
         reach = _MOVED_SD * (max(sd, self.sd) if np.isfinite(sd) else self.sd)
         low, high = (x[chosen].item() for x in mixture.support(fitted, n))
-        values = np.linspace(max(own - reach, low), min(own + reach, high), _MOVES)
-        return np.unique(np.round(values) if fitted.discrete else values) - own
+        values = np.linspace(max(response - reach, low), min(response + reach, high), _MOVES)
+        return np.unique(np.round(values) if fitted.discrete else values) - response

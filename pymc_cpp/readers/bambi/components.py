@@ -20,8 +20,8 @@ KNOWN_LEVELS = (
 _ROWS_ALONE = 8
 
 
-def _close(found: Array, expected: Array, size: Array) -> bool:
-    return found.shape == expected.shape and bool(np.all(np.abs(found - expected) <= 1e-6 * size))
+def _close(actual: Array, expected: Array, size: Array) -> bool:
+    return actual.shape == expected.shape and bool(np.all(np.abs(actual - expected) <= 1e-6 * size))
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _unrepeatable(name: str) -> ValueError:
 
 
 def read_component(source: Any, data: pd.DataFrame) -> Component:
-    """Read a component of formulae, and prove that it can be applied to new rows."""
+    """Read a component of formulae, and check that it can be applied to new rows."""
     expression = read_expression(source, data)
     values = np.asarray(source.value, dtype=float).reshape(len(source.value), -1)
     if len(values) != len(data):
@@ -139,9 +139,9 @@ def read_component(source: Any, data: pd.DataFrame) -> Component:
         # A contrast's rows are distinct, so a projection tells each training row's level.
         direction = np.random.default_rng(0).normal(size=contrast.shape[1])
         order = np.argsort(marks := contrast @ direction)
-        found = np.searchsorted((marks[order][1:] + marks[order][:-1]) / 2, values @ direction)
+        ranks = np.searchsorted((marks[order][1:] + marks[order][:-1]) / 2, values @ direction)
         levels = pd.Index(list(source.levels), dtype=object, tupleize_cols=False)
-        component = Component(source.name, expression, 1.0 * order[found, None], levels, contrast)
+        component = Component(source.name, expression, 1.0 * order[ranks, None], levels, contrast)
     for option in (component, replace(component, company=data[expression.columns()])):
         if option.repeats_training(data):
             return option

@@ -35,7 +35,7 @@ def _centred(fit: Fit, model: Any, terms: Sequence[Term]) -> Fit:
     return fit.with_draws(changes)
 
 
-def readings_of_draws(fit: Fit, model: Any, terms: Sequence[Term]) -> list[Fit]:
+def versions_of_draws(fit: Fit, model: Any, terms: Sequence[Term]) -> list[Fit]:
     """Return the ways to read the draws, the likelier first.
 
     Bambi moves the intercepts of the fits that it signs. Variational draws bypass that.

@@ -85,12 +85,12 @@ class FrameReader:
         self.names = list(map(str, data.columns))
         self.kinds: dict[str, ColumnKind] = {}
         for name in filter(used.__contains__, data.columns):
-            own, dtype = data[name], data[name].dtype
+            column, dtype = data[name], data[name].dtype
             categorical = isinstance(dtype, pd.CategoricalDtype)
             if dtype.kind in "iufmM" and name not in bare.values():
                 self.kinds[name] = ColumnKind(dtype)
                 continue
-            labels = KnownLabels(dtype.categories if categorical else own.unique())
+            labels = KnownLabels(dtype.categories if categorical else column.unique())
             # A new label would have no coefficient, or no place in the order.
             closed = any(bare.get(id(x)) == name for x in design)
             closed |= categorical and dtype.ordered and name in in_design

@@ -1,7 +1,7 @@
-"""Join a Bambi model's terms to the reading of its PyMC graph.
+"""Join a Bambi model's terms to the latent Gaussian model read from its PyMC graph.
 
 Bambi bakes its matrices into the graph, some of them split or sorted. So the linear predictors are
-written again here, on Bambi's own variables; the check against its log density proves them equal.
+written again here, on Bambi's own variables; a check against its log density confirms them.
 """
 
 import copy
@@ -20,7 +20,7 @@ from pymc_cpp._tables import Table, read_table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.matrices import UNSEEN, NewMatrices, Rows
-from pymc_cpp.readers.bambi.draws import readings_of_draws
+from pymc_cpp.readers.bambi.draws import versions_of_draws
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
     TRIALS,
@@ -152,9 +152,12 @@ class _NewRows:
         training = self.row_model.inputs.training
         (index,) = probe_batches(np.column_stack(list(training.values())), alone=0)
         table = read_table(data.iloc[index][list(self.frames.kinds) or data.columns[:1]], "data")
-        found = self.encode(table, quiet=True)
-        for key, own in training.items():
-            if key != "row" and np.abs(found[key] - own[index]).max() > 1e-6 * np.abs(own).max():
+        as_new = self.encode(table, quiet=True)
+        for key, as_trained in training.items():
+            if (
+                key != "row"
+                and np.abs(as_new[key] - as_trained[index]).max() > 1e-6 * np.abs(as_trained).max()
+            ):
                 raise ValueError(
                     f"Training rows, passed as new ones, do not get their own {key}. Convert that "
                     "term's columns to float64 or to text, and fit again."
@@ -168,15 +171,17 @@ def _additive_likelihood(
     for key in filter(predictors.__contains__, _ROLES):
         inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
         (changes[_ROLES[key]],) = graph.copy(inverse(predictors[key]))
-    likelihood = read_additive(graph, name, rv)
-    return replace(likelihood, factor=replace(likelihood.factor, **changes))
+    observed_var = read_additive(graph, name, rv)
+    return replace(observed_var, factor=replace(observed_var.factor, **changes))
 
 
 def _rewriting(model: Any, predictors: dict[str, Any], trials: Term | None, n: int) -> Rewriting:
     """Like Bambi, predict responses that are neither censored nor truncated."""
-    own, response = model.backend.distributional_components, response_term(model)
+    components, response = model.backend.distributional_components, response_term(model)
     variables = {
-        own[key].output: x for key, x in predictors.items() if hasattr(own[key].output, "owner")
+        components[key].output: x
+        for key, x in predictors.items()
+        if hasattr(components[key].output, "owner")
     }
     variables = {old: new if old.ndim else new[0] for old, new in variables.items()}
     parameters = {}
@@ -195,7 +200,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     backend, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
     name, rv = find_observed(ModelGraph(backend, fit), var_name)
     every = [term for key in parameters for term in read_terms(model, key, data)]
-    versions = [ModelGraph(backend, draws) for draws in readings_of_draws(fit, model, every)]
+    versions = [ModelGraph(backend, draws) for draws in versions_of_draws(fit, model, every)]
     require_room(versions[0], rv)
     data_check = check_data(versions, rv.name, None)
 
@@ -213,14 +218,14 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     }
     terms = [term for term in every if term.parameter in predictors]
     if distribution is None:
-        likelihood = _additive_likelihood(graph, name, rv, model, predictors)
+        observed_var = _additive_likelihood(graph, name, rv, model, predictors)
     else:
         trials = trials_term(model, data) if TRIALS in distribution.parameters else None
         terms += filter(None, [trials])
-        likelihood = read_non_gaussian(
+        observed_var = read_non_gaussian(
             graph, name, rv, distribution, _rewriting(model, predictors, trials, len(data))
         )
-    reader = GraphReader(data_check, likelihood)
+    reader = GraphReader(data_check, observed_var)
     effects = {
         term.key: variable
         for term in terms
@@ -230,10 +235,14 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     new_rows = _NewRows(terms, FrameReader(terms, data), reader.row_model, effects)
     new_rows.check(data)
     specification = reader.specification().with_latent_at(new_rows.describe)
-    if isinstance(own := specification.model.own_draws, SampledPredictor) and effects:
+    if isinstance(sampled := specification.model.own_draws, SampledPredictor) and effects:
         scales = {x.key: graph.fit.draws(x.sigma_name) for x in terms if x.key in effects}
-        own = replace(own, predictor_at=partial(new_rows.drawn, own.predictor_at, scales))
-        specification = replace(specification, model=replace(specification.model, own_draws=own))
+        sampled = replace(
+            sampled, predictor_at=partial(new_rows.drawn, sampled.predictor_at, scales)
+        )
+        specification = replace(
+            specification, model=replace(specification.model, own_draws=sampled)
+        )
     return replace(
         specification,
         encode=new_rows.encode,
@@ -243,5 +252,5 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         width=0,
         grouped=any(term.kind == "group" for term in terms),
         transform=response_transform(model, data),
-        outcome=outcome_reader(model, data, likelihood.response),
+        outcome=outcome_reader(model, data, observed_var.response),
     )

@@ -85,7 +85,7 @@ def trials_term(model: Any, data: pd.DataFrame) -> Term:
 def _codes(known: KnownLabels, codes: Array, column: Column) -> Array:
     """Read labels of outcomes. Where those are not numbers, their codes serve too."""
     present = ~pd.isna(column.cells())
-    found = np.full(len(present), np.nan)
+    outcomes = np.full(len(present), np.nan)
     part = replace(column, values=column.cells()[present])
     numeric = column.values.dtype.kind in "biuf"
     if not present.any() or (
@@ -94,8 +94,8 @@ def _codes(known: KnownLabels, codes: Array, column: Column) -> Array:
         and all(isinstance(x, str) for x in known.labels)
     ):
         return column.numbers(allow_missing=True)
-    found[present] = codes[part.positions(known, "Use the labels of the training responses.")]
-    return found
+    outcomes[present] = codes[part.positions(known, "Use the labels of the training responses.")]
+    return outcomes
 
 
 def outcome_reader(

@@ -22,8 +22,8 @@ def name_of(term: Any) -> str:
 
 def parameters_of(model: Any) -> dict[str, Any]:
     """Return, by name, the likelihood's parameters that have a formula."""
-    found = getattr(model, "conditional_parameters", None)
-    return dict(model.distributional_components if found is None else found)
+    parameters = getattr(model, "conditional_parameters", None)
+    return dict(model.distributional_components if parameters is None else parameters)
 
 
 def _interact(left: Array, right: Array) -> Array:

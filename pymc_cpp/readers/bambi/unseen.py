@@ -47,10 +47,10 @@ def with_fresh_effects(new: NewMatrices, prior: Prior, columns: Array, keys: Arr
     root = sparse.csr_array(prior.root[:q])
     entries = to_dense(new.design[:, columns]) * fresh[:, None]
     loadings = np.linalg.solve(root[:, columns].toarray().T, entries.T).T
-    own = sparse.csr_array((np.ones(q), (np.arange(q), columns)), shape=root.shape)
+    selector = sparse.csr_array((np.ones(q), (np.arange(q), columns)), shape=root.shape)
     root.data = np.where(np.isin(root.indices, columns), 0.0, root.data)
     # Subtracting the entries themselves leaves exact zeros, and so no tie to the first group.
-    design = new.design - (sparse.csr_array(entries) @ own + sparse.csr_array(loadings) @ root)
+    design = new.design - (sparse.csr_array(entries) @ selector + sparse.csr_array(loadings) @ root)
     parts = keys[:, None] + np.arange(q), loadings
     if new.fresh is not None:
         parts = np.hstack([new.fresh[0], parts[0]]), np.hstack([new.fresh[1], loadings])

@@ -94,8 +94,8 @@ def _blockwise(node: Apply, inline: Inline) -> Step:
         if matrix.size != k * k or not matrix.diagonal(axis1=-2, axis2=-1).all():
             return loop(matrix, vectors)
         columns = vectors.reshape(-1, k).T
-        found = solve_triangular(matrix.reshape(k, k), columns, check_finite=False, **options)
-        return [found.T.reshape(vectors.shape)]
+        solution = solve_triangular(matrix.reshape(k, k), columns, check_finite=False, **options)
+        return [solution.T.reshape(vectors.shape)]
 
     return solve
 

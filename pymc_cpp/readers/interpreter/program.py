@@ -6,7 +6,7 @@ variable be given a value, of any length, and lets work on the data be done once
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ class Program:
         with np.errstate(all="ignore"):
             for node, step in self._steps:
                 if node.outputs[0] not in known and all(x in known for x in node.inputs):
-                    with suppress(*[Exception] * forgiving):
+                    with suppress(Exception) if forgiving else nullcontext():
                         results = step(*(known[variable] for variable in node.inputs))
                         known.update(zip(node.outputs, results, strict=True))
         return known

@@ -25,19 +25,19 @@ def match_by_name(covariates: Sequence[Covariate], new: Table) -> list[Array]:
         ):
             sources.append(covariate)
 
-    found = {id(source): source.named_in(new) for source in sources}
-    unmatched = [source for source in sources if found[id(source)] is None]
+    columns_of = {id(source): source.named_in(new) for source in sources}
+    unmatched = [source for source in sources if columns_of[id(source)] is None]
     if unmatched:
-        taken = {column.label for columns in found.values() for column in columns or []}
+        taken = {column.label for columns in columns_of.values() for column in columns or []}
         spare = [column for column in new.columns() if column.label not in taken]
         lone = unmatched[0]
         # Positions settle a lone predictor, or one matrix beside named columns.
         positional = len(sources) == 1 or (lone.width > 1 and lone.name is not None and bool(taken))
         if len(unmatched) > 1 or not positional or (new.keyed and lone.name is not None):
             raise _unmatched(unmatched, new)
-        found[id(lone)] = select(new, spare, None, lone.width, lone.describe())
+        columns_of[id(lone)] = select(new, spare, None, lone.width, lone.describe())
 
-    values = {id(x): np.column_stack([x.read(c) for c in found[id(x)] or []]) for x in sources}
+    values = {id(x): np.column_stack([x.read(c) for c in columns_of[id(x)] or []]) for x in sources}
     if unmatched and new.labels() and (lone.width > 1 or new.misread()):
         warn(POSITION_WARNING + new.misread())
     elif unmatched:

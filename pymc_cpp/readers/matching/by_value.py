@@ -14,7 +14,7 @@ from pymc_cpp.readers.matching.by_name import match_by_name
 from pymc_cpp.readers.matching.copies import agree, agreed, coding, exact_copies, scaled_copies
 from pymc_cpp.readers.matching.covariate import NEW_LEVEL, POSITION_WARNING, Covariate, select
 
-_FORM_WARNING = (
+_UNMATCHED_COLUMN_WARNING = (
     "X has no column names, and none of its columns equals the model's {!r}. That column of X_new "
     "is taken to be like {}. To settle this, name the columns of X, or leave X out."
 )
@@ -45,10 +45,10 @@ class _Counterparts:
     """The columns of X, each with the column of X_new that continues it."""
 
     def __init__(self, new: Table, training: Table) -> None:
-        self.new, self.own = new, training.columns()
+        self.new, self.trained = new, training.columns()
         self.labels = training.labels() if new.labels() else None
-        self.known = np.full((len(training.index), len(self.own)), np.nan)
-        for j, column in enumerate(self.own):
+        self.known = np.full((len(training.index), len(self.trained)), np.nan)
+        for j, column in enumerate(self.trained):
             with suppress(ValueError):  # text or gaps
                 self.known[:, j] = _as_numbers(column, column)
         self._columns = new.columns()
@@ -59,19 +59,19 @@ class _Counterparts:
 
     def column(self, j: int) -> Column:
         if self.labels is None:
-            return select(self.new, self._columns, None, len(self.own), "X")[j]
+            return select(self.new, self._columns, None, len(self.trained), "X")[j]
         return select(self.new, self._columns, [self.labels[j]], 1, "X")[0]
 
     def numbers(self, j: int) -> Array:
-        return _as_numbers(self.column(j), self.own[j])
+        return _as_numbers(self.column(j), self.trained[j])
 
     @cached_property
     def groupings(self) -> dict[int, tuple[Array, list[object]]]:
-        found = {}
-        for j, column in enumerate(self.own):
+        factorised = {}
+        for j, column in enumerate(self.trained):
             with suppress(ValueError, TypeError):  # gaps, or cells that are no labels
-                found[j] = column.factorised()
-        return found
+                factorised[j] = column.factorised()
+        return factorised
 
 
 class _Continuation:
@@ -99,7 +99,7 @@ class _Continuation:
     def _copied(self) -> list[Array]:
         source, names = self._source, self._covariate.names()
         present = list(filter(source.has, self._exact))
-        present = [j for j in present if source.own[j].label in names] or present
+        present = [j for j in present if source.trained[j].label in names] or present
         read = self._covariate.read if self._covariate.boolean else None
         options = [read(source.column(j)) if read else source.numbers(j) for j in present]
         # Dummies of different categories mirror each other by chance.
@@ -107,19 +107,19 @@ class _Continuation:
             with suppress(ValueError):  # a column that is not needed may hold anything
                 for j, other in self._lines().items():
                     if not agree([options[0], other], self._target):
-                        labels = (source.own[i].label or i for i in (j, present[0]))
+                        labels = (source.trained[i].label or i for i in (j, present[0]))
                         warn(_COPIES_WARNING.format(*labels))
         return options
 
     def _lines(self) -> dict[int, Array]:
-        found = {}
+        rescaled = {}
         for j, slope, intercept in self._scaled:
             if self._source.has(j):
-                own, fresh = self._source.known[:, j], self._source.numbers(j)
+                trained, fresh = self._source.known[:, j], self._source.numbers(j)
                 # Any function of a two-valued column looks like a line on those two values.
-                if len(np.unique(own)) > 2 or np.isin(fresh, own).all():
-                    found[j] = intercept + slope * fresh
-        return found
+                if len(np.unique(trained)) > 2 or np.isin(fresh, trained).all():
+                    rescaled[j] = intercept + slope * fresh
+        return rescaled
 
     def _rescaled(self) -> list[Array]:
         # Group numbers must come out whole, so they are looked up.
@@ -191,11 +191,11 @@ def _named_beside_unnamed(
             for fresh in [copies.get(j, column).numbers()]
             if len(np.unique(known[:, j])) > 2 or np.isin(fresh, known[:, j]).all()
         ]
-        found = agreed(options, target) if options else given
-        if not options or not np.allclose(found, given):
-            form = "X's, and shifted or scaled as in training" if options else "the model's"
-            warn(_FORM_WARNING.format(column.label, form))
-        return found
+        values = agreed(options, target) if options else given
+        if not options or not np.allclose(values, given):
+            assumption = "X's, and shifted or scaled as in training" if options else "the model's"
+            warn(_UNMATCHED_COLUMN_WARNING.format(column.label, assumption))
+        return values
 
     return {i: np.column_stack([read(*x) for x in group]) for i, group in triples.items()}
 
@@ -206,7 +206,7 @@ def match_by_value(covariates: Sequence[Covariate], new: Table, training: Table)
     source = _Counterparts(new, training)
     named = {} if source.labels else _named_beside_unnamed(covariates, new, source.known)
     by_position = source.labels is None and len(named) < len(covariates)
-    if by_position and new.labels() and len(source.own) == len(new.columns()) > 1:
+    if by_position and new.labels() and len(source.trained) == len(new.columns()) > 1:
         warn(POSITION_WARNING)
 
     def continued(covariate: Covariate) -> Array:

@@ -86,10 +86,10 @@ class Covariate:
             return 1.0 * column.booleans()
         if not self.levels:
             return column.numbers(allow_infinite=self.is_bound)
-        own = self.levels.get(str(column.label))
-        options = list(self.levels.values()) if own is None else [own]
+        named_levels = self.levels.get(str(column.label))
+        options = list(self.levels.values()) if named_levels is None else [named_levels]
         numeric_labels = any(as_number(x) is not None for known in options for x in known.labels)
-        if not numeric_labels or (own is None and column.values.dtype.kind in "iuf"):
+        if not numeric_labels or (named_levels is None and column.values.dtype.kind in "iuf"):
             with suppress(ValueError):
                 return column.numbers()
         distinct = column.factorised()[1]
@@ -113,9 +113,9 @@ def select(
             raise table.lacks(f"the column(s) {missing} of {of}", "Add or rename them.")
         return [named[label] for label in labels]
     if len(columns) != width:
-        found = f", {list(named)[:20]}," if named else ""
+        listed = f", {list(named)[:20]}," if named else ""
         raise ValueError(
-            f"X_new has {len(columns)} column(s){found} where {of} has {width}. Pass the columns "
+            f"X_new has {len(columns)} column(s){listed} where {of} has {width}. Pass the columns "
             "that the model was fitted to, in their order. If the model uses only some, as a "
             "kernel with active_dims does, pass the whole training table as X=."
             f"{table.misread()}"

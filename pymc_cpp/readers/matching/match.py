@@ -59,10 +59,10 @@ def match(
     if not covariates:
         return []
     if training is None:
-        found = match_by_name(covariates, new)
+        matched = match_by_name(covariates, new)
     else:
-        found = match_by_value(covariates, new, training)
-    for covariate, values in zip(covariates, found, strict=True):
+        matched = match_by_value(covariates, new, training)
+    for covariate, values in zip(covariates, matched, strict=True):
         _check_spline(covariate.values[:_GLANCE_ROWS], values)
         _check_indicators(covariate, values)
-    return found
+    return matched

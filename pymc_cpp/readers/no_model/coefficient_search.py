@@ -115,7 +115,8 @@ def search_coefficients(
         better = {
             choice: rival.excess
             for choice, rival in rivals.items()
-            if rival.excess < current.excess - margin * (len(rival.names) < len(current.names))
+            if rival.excess
+            < current.excess - (margin if len(rival.names) < len(current.names) else 0)
         }
         if not better:
             full = [rival for rival in rivals.values() if len(rival.names) >= len(current.names)]
@@ -128,7 +129,7 @@ def noise_misfit(log_sigma: Array, squares: Array, n: int, p: int) -> float:
 
     Given the coefficients, ``squares / sigma**2`` is about chi-squared on n degrees of freedom,
     or up to n + p under a prior that scales with sigma.
-    The score is the divergence of its log from the Normal approximation to that law.
+    The score is the divergence of its log from the Normal approximation to that distribution.
     """
     z = (np.log(squares / n + 1e-300) - 2 * log_sigma) * np.sqrt(n / 2)
     spread = np.std(z) if np.ptp(log_sigma) > 0 else 1.0

@@ -50,9 +50,9 @@ def is_function_of(draws: Array, other: Array) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def stack(variables: dict[str, Array], found: Match) -> Array:
+def stack(variables: dict[str, Array], match: Match) -> Array:
     """Return the draws, of shape (T, s), of the matched variables side by side."""
-    return np.hstack([variables[name] for name in found.names])
+    return np.hstack([variables[name] for name in match.names])
 
 
 def check_fit(guess: Guess, beta: Array, regression: Regression) -> None:
@@ -95,9 +95,9 @@ def check_pull(guess: Guess, beta: Array, regression: Regression) -> None:
 def check_rivals(guess: Guess, variables: dict[str, Array], regression: Regression) -> None:
     """Refuse a match of variables to columns that another, which predicts otherwise, rivals."""
 
-    def coefficients(found: Match) -> Array:
+    def coefficients(match: Match) -> Array:
         full = np.zeros(regression.width)
-        full[found.columns] = stack(variables, found).mean(axis=0)
+        full[match.columns] = stack(variables, match).mean(axis=0)
         return full
 
     best, variance = guess.matches[0], np.exp(2 * guess.log_sigma).mean()
@@ -157,11 +157,11 @@ def check_record(record: Array, guess: Guess, beta: Array, regression: Regressio
     features = np.column_stack(
         [tied, quadratic, precision / precision.mean(), np.vander(level, _SIGMA_DEGREE + 1)]
     )
-    found = np.linalg.lstsq(features, remainder)[0]
-    noise = 1e-4 + 10 * np.std(remainder - features @ found) / np.std(log_sigma)
+    fitted = np.linalg.lstsq(features, remainder)[0]
+    noise = 1e-4 + 10 * np.std(remainder - features @ fitted) / np.std(log_sigma)
     curvature = np.zeros((p, p))
-    curvature[first, second] = -found[p : p + len(first)]
+    curvature[first, second] = -fitted[p : p + len(first)]
     curvatures, axes = np.linalg.eigh(curvature + curvature.T)
     # Sigma grows until the prior's term is at most about n.
-    if np.any(np.square(found[:p] @ axes) > (curvatures + noise) * 2 * (regression.n + 25)):
+    if np.any(np.square(fitted[:p] @ axes) > (curvatures + noise) * 2 * (regression.n + 25)):
         raise refusal("they do not give the log density that the sampler recorded")

@@ -48,19 +48,19 @@ def _predictors(fit: Fit, response: Array, training: Table | None) -> list[Covar
     if training is not None:
         require_training_rows(training, n)
         return [Covariate(None, training.matrix(), training.labels())]
-    found = []
+    covariates = []
     for name, variable in fit.constants.data_vars.items():
         if n in variable.shape and variable.ndim <= 2 and variable.dtype.kind in "biuf":
             axis = variable.shape.index(n)
             values = np.moveaxis(variable.to_numpy(), axis, 0).reshape(n, -1).astype(float)
             if np.isfinite(values).all() and not np.array_equal(values.ravel(), response):
-                found.append(Covariate(str(name), values, fit.column_labels(str(name), axis)))
-    if not found:
+                covariates.append(Covariate(str(name), values, fit.column_labels(str(name), axis)))
+    if not covariates:
         raise ValueError(
             "idata holds no predictors in constant_data, as happens when a model uses NumPy arrays "
             "instead of pm.Data. Pass the training predictors as X=, or the model as model=."
         )
-    return found
+    return covariates
 
 
 def _layouts(widths: list[int]) -> Iterator[list[Array]]:
@@ -89,7 +89,7 @@ def _guesses(
             if not is_function_of(values, draws)
         }
         layouts = [search_coefficients(regression, blocks, means) for blocks in _layouts(widths)]
-        matches = min(layouts, key=lambda found: (-len(found[0].columns), found[0].excess))
+        matches = min(layouts, key=lambda layout: (-len(layout[0].columns), layout[0].excess))
         if not matches[0].columns.any():
             continue
         beta, columns = stack(variables, matches[0]), matches[0].columns
@@ -133,9 +133,9 @@ def read_inferred(fit: Fit, var_name: str | None, training: Table | None) -> Mod
         if training is not None and fit.constants.data_vars:
             # X may hold more than the model's columns, such as raw ones beside scaled ones.
             with suppress(ValueError):
-                reading = _read(fit, var_name, None, training)
-                reading.encode(training)
-                return reading
+                specification = _read(fit, var_name, None, training)
+                specification.encode(training)
+                return specification
         raise
 
 

@@ -1,1 +1,1 @@
-"""Read the Gaussian form of a PyMC model from its graph."""
+"""Read a latent Gaussian model from the graph of a PyMC model."""

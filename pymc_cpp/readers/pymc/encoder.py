@@ -41,8 +41,10 @@ class RowEncoder:
         self._training = copy.deepcopy(training)
         inputs, n = row_model.inputs.inputs, count_rows(row_model.inputs.training)
         self._fixed_data = {name: x for name, x in data.items() if n not in np.shape(x)}
-        self._wanted = {key: found for key, found in inputs.items() if not found.uniform}
-        self.covariates = [found.covariate for found in self._wanted.values()]
+        self._wanted = {
+            key: row_input for key, row_input in inputs.items() if not row_input.uniform
+        }
+        self.covariates = [row_input.covariate for row_input in self._wanted.values()]
 
     def __call__(self, table: Table) -> Rows:
         """Match a table to the model's row inputs, and check what it holds."""
@@ -54,8 +56,8 @@ class RowEncoder:
                 "not hold them. Pass the training inputs as X=, or put them in pm.Data and rebuild "
                 "the model."
             )
-        found = match(self.covariates, table, self._training)
-        rows = self._complete(dict(zip(self._wanted, found, strict=True)), len(table.index))
+        matched = match(self.covariates, table, self._training)
+        rows = self._complete(dict(zip(self._wanted, matched, strict=True)), len(table.index))
         unseen = self._check_indices(rows)
         self._check_boxes(rows)
         return rows | {UNSEEN: unseen}
@@ -63,8 +65,8 @@ class RowEncoder:
     def _complete(self, rows: Rows, m: int) -> Rows:
         """Add the inputs that are the same in every row."""
         return {
-            key: rows[key] if key in rows else np.broadcast_to(own[0], (m, *own.shape[1:]))
-            for key, own in self._row_model.inputs.training.items()
+            key: rows[key] if key in rows else np.broadcast_to(trained[0], (m, *trained.shape[1:]))
+            for key, trained in self._row_model.inputs.training.items()
         }
 
     def _check_keys(self, table: Table) -> None:
@@ -89,7 +91,9 @@ class RowEncoder:
         """Refuse groups that the model lacks, and mark those that it has no training rows for."""
         inputs, m = self._row_model.inputs, count_rows(rows)
         integers = {
-            key: found for key, found in self._wanted.items() if "int" in found.variable.type.dtype
+            key: row_input
+            for key, row_input in self._wanted.items()
+            if "int" in row_input.variable.type.dtype
         }
         unseen = np.zeros(m, dtype=bool)
         try:

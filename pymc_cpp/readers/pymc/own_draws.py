@@ -96,14 +96,14 @@ class GraphAtDraws:
             inputs = [] if self._dense else [observed.factor.scale.flatten()]
             self._shapes = [_typical_of_rows(graph, x) for x in observed.shape]
         self._inputs = _AtDraws(inputs, list(row_model.hyper.values(self._hyper.draws[0])), frozen)
-        self._own_inputs = self._inputs.bind(row_model.training_values())
+        self._training_inputs = self._inputs.bind(row_model.training_values())
 
     def _joined(self, parts: list[list[Array]], counts: list[int]) -> ObservationModel:
         inputs = [_by_row(list(x), counts) for x in zip(*parts, strict=True)]
         return ObservationModel(self._function, [x.astype(float, copy=False) for x in inputs])
 
     def _unrecorded(self, thetas: Array) -> ObservationModel:
-        inputs = self._own_inputs(self._row_model.hyper.values(thetas))
+        inputs = self._training_inputs(self._row_model.hyper.values(thetas))
         observation = self._joined([inputs], [len(self._seen)])
         return observation if self._seen.all() else observation.rows(self._seen)
 
@@ -120,7 +120,7 @@ class GraphAtDraws:
         return list(map(model.graph_values, batches)), list(map(count_rows, batches))
 
     def observation_at(self, rows: Rows) -> Callable[[Array], ObservationModel]:
-        """Prepare the same for encoded rows."""
+        """Return a map from hyperparameters to the observation model of encoded rows."""
         values, counts = self._batches(rows)
         bound, split = list(map(self._inputs.bind, values)), self._row_model.hyper.values
         return lambda thetas: self._joined([at(split(thetas)) for at in bound], counts)
@@ -184,9 +184,9 @@ class GraphAtDraws:
                 pairs = list(zip(*inputs, strict=True))
                 if not self._row_model.has_kernel:
                     pairs.append((self._predictor_at(chosen, draws), predictors[index]))
-                for as_new, own in pairs:
-                    size = np.abs(own[np.isfinite(own)]).max(initial=0)
-                    if not np.allclose(as_new, own, 1e-6, 1e-6 * size):
+                for as_new, as_trained in pairs:
+                    size = np.abs(as_trained[np.isfinite(as_trained)]).max(initial=0)
+                    if not np.allclose(as_new, as_trained, 1e-6, 1e-6 * size):
                         return False
             except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
                 return False

@@ -1,4 +1,4 @@
-"""Read a PyMC model as a latent Gaussian model, and check the reading."""
+"""Read a PyMC model as a latent Gaussian model, and check the result."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -45,26 +45,26 @@ class GraphReader:
     Parameters
     ----------
     data_check : DataCheck
-    likelihood : ObservedVariable
+    observed_var : ObservedVariable
     training : Table, optional
         The training predictors, laid out like the new rows.
     """
 
     def __init__(
-        self, data_check: DataCheck, likelihood: ObservedVariable, training: Table | None = None
+        self, data_check: DataCheck, observed_var: ObservedVariable, training: Table | None = None
     ) -> None:
-        self._data_check, self._likelihood, self._training = data_check, likelihood, training
+        self._data_check, self._observed_var, self._training = data_check, observed_var, training
         self._graph = graph = data_check.graph
-        require_room(graph, likelihood.rv)
-        self.roles = assign_roles(graph, likelihood)
-        self.row_model, self._at_draws = _assemble(graph, likelihood, self.roles)
+        require_room(graph, observed_var.rv)
+        self.roles = assign_roles(graph, observed_var)
+        self.row_model, self._at_draws = _assemble(graph, observed_var, self.roles)
         self._hyper = self.row_model.hyper.hyperparameters
 
     def specification(self) -> ModelSpecification:
-        """Return the checked model."""
-        likelihood, roles, row_model = self._likelihood, self.roles, self.row_model
-        _check_density(self._graph, likelihood, roles, row_model, self._at_draws)
-        model, kind = self._additive() if likelihood.link is None else self._non_gaussian()
+        """Return the model specification, once it has passed its checks."""
+        observed_var, roles, row_model = self._observed_var, self.roles, self.row_model
+        _check_density(self._graph, observed_var, roles, row_model, self._at_draws)
+        model, kind = self._additive() if observed_var.link is None else self._non_gaussian()
         approximations = list(filter(None, [model.likelihood.approximation]))
         if roles.approximate:
             model = self._approximate_prior(model)
@@ -85,26 +85,26 @@ class GraphReader:
             "hyperparameters": ", ".join(roles.hyper),
             "approximation": "; ".join(approximations) or "none",
         }
-        labels = self._graph.row_labels(likelihood.name, len(likelihood.observed))
-        data = self._graph.data_behind(likelihood.rv)
+        labels = self._graph.row_labels(observed_var.name, len(observed_var.observed))
+        data = self._graph.data_behind(observed_var.rv)
         encoder = RowEncoder(row_model, data, self._training)
         covariates = encoder.covariates
         return ModelSpecification(
             model,
             encoder,
-            likelihood.name,
-            labels[likelihood.observed],
+            observed_var.name,
+            labels[observed_var.observed],
             attrs,
             [name for covariate in covariates for name in covariate.names()],
             max((covariate.width for covariate in covariates), default=0),
             any(index.seen is not None for index in row_model.inputs.indices),
-            _response_transform(self._graph, likelihood),
+            _response_transform(self._graph, observed_var),
         )
 
     def _model(self, **parts: Any) -> LatentGaussianModel:
         row_model = self.row_model
         return LatentGaussianModel(
-            self._likelihood.response,
+            self._observed_var.response,
             parts.pop("hyper", self._hyper),
             row_model.training,
             row_model.new_rows,
@@ -115,9 +115,9 @@ class GraphReader:
 
     def _additive(self) -> tuple[LatentGaussianModel, str]:
         """Return the model and its likelihood's name, with each row's precision at its mean."""
-        kind, y = self._likelihood.noise, self._likelihood.response
+        kind, y = self._observed_var.noise, self._observed_var.response
         assert kind is not None
-        scalings = ScalingReader(self.row_model, self._likelihood.factor, self.roles)
+        scalings = ScalingReader(self.row_model, self._observed_var.factor, self.roles)
         if kind.gaussian:
             return self._model(scalings=scalings), kind.__name__
         total, shapes = np.zeros(len(y)), []
@@ -131,7 +131,7 @@ class GraphReader:
         """Return the model and its likelihood's name."""
         assert self._at_draws is not None
         graph, hyper = self._graph, self._hyper
-        likelihood = self._at_draws.non_gaussian(graph, self._likelihood, self.roles)
+        likelihood = self._at_draws.non_gaussian(graph, self._observed_var, self.roles)
         # Cutpoints move freely: out of order, they have no likelihood.
         transforms = [graph.model.rvs_to_transforms[graph.free[name]] for name in hyper.names]
         ordered = np.array([isinstance(x, Ordered) for x in transforms], dtype=bool)
@@ -141,10 +141,10 @@ class GraphReader:
 
     def _parameter_draws(self) -> Iterator[list[Array]]:
         """Yield the likelihood's parameters for the observed rows, at some draws."""
-        graph, likelihood = self._graph, self._likelihood
-        outputs = [*likelihood.shape, likelihood.factor.mean, likelihood.factor.scale]
+        graph, observed_var = self._graph, self._observed_var
+        outputs = [*observed_var.shape, observed_var.factor.mean, observed_var.factor.scale]
         program, needed = Program(outputs).bind(graph.data), graph.needs(*outputs)
-        seen = likelihood.observed
+        seen = observed_var.observed
         for draw in self._hyper.sample(_PRECISION_DRAWS):
             yield [np.broadcast_to(x, seen.shape)[seen] for x in program(graph.point(needed, draw))]
 
@@ -171,23 +171,23 @@ def read_pymc(
     data_check = check_data([graph], rv.name, training)
     with data_check.explaining():
         distribution = non_gaussian_of(rv)
-        likelihood = (
+        observed_var = (
             read_non_gaussian(graph, name, rv, distribution, Rewriting())
             if distribution
             else read_additive(graph, name, rv)
         )
-        return GraphReader(data_check, likelihood, training).specification()
+        return GraphReader(data_check, observed_var, training).specification()
 
 
 def _response_transform(
-    graph: ModelGraph, likelihood: ObservedVariable
+    graph: ModelGraph, observed_var: ObservedVariable
 ) -> ResponseTransform | None:
     """Describe a response that the graph computes from one ``pm.Data``."""
-    outputs = graph.copy(graph.model.rvs_to_values[likelihood.rv])
-    if outputs[0].owner is None or not likelihood.observed.all():
+    outputs = graph.copy(graph.model.rvs_to_values[observed_var.rv])
+    if outputs[0].owner is None or not observed_var.observed.all():
         return None
-    inputs = RowInputs(graph, outputs, likelihood.observed, outputs)
-    named = [key for key, found in inputs.inputs.items() if found.covariate.name]
+    inputs = RowInputs(graph, outputs, observed_var.observed, outputs)
+    named = [key for key, row_input in inputs.inputs.items() if row_input.covariate.name]
     if len(inputs.inputs) != 1 or not named:
         return None
     program, data = Program(outputs, inputs.frozen), dict(graph.data)
@@ -195,7 +195,7 @@ def _response_transform(
     def apply(values: Array, _: Table) -> Array:
         return np.ravel(program(data | inputs.values({named[0]: values[:, None]}))[0])
 
-    return ResponseTransform(repr(likelihood.name), named[0], apply)
+    return ResponseTransform(repr(observed_var.name), named[0], apply)
 
 
 def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> None:
@@ -213,46 +213,46 @@ def require_room(graph: ModelGraph, rv: Any, n: int | None = None) -> None:
 
 def _check_density(
     graph: ModelGraph,
-    likelihood: ObservedVariable,
+    observed_var: ObservedVariable,
     roles: Roles,
     row_model: RowModel,
     rows: GraphAtDraws | None,
 ) -> None:
-    draws, linked = row_model.hyper.hyperparameters.draws, None
-    if rows is not None and likelihood.link is not None:
-        linked = rows.log_likelihood
-    self_checks.check_density(graph, likelihood, roles, row_model, draws, linked)
+    draws, log_likelihood = row_model.hyper.hyperparameters.draws, None
+    if rows is not None and observed_var.link is not None:
+        log_likelihood = rows.log_likelihood
+    self_checks.check_density(graph, observed_var, roles, row_model, draws, log_likelihood)
 
 
 def _assemble(
-    graph: ModelGraph, likelihood: ObservedVariable, roles: Roles
+    graph: ModelGraph, observed_var: ObservedVariable, roles: Roles
 ) -> tuple[RowModel, GraphAtDraws | None]:
     """Return the first way to extend the model to new rows that passes the check."""
-    n, with_prior = len(likelihood.observed), {factor.name for factor in roles.factors}
+    n, with_prior = len(observed_var.observed), {factor.name for factor in roles.factors}
     per_row = [x for x in roles.exact if x in with_prior and n in graph.draws(x).shape[1:]]
-    exact = likelihood.noise is not None and likelihood.noise.gaussian and not roles.approximate
+    exact = observed_var.noise is not None and observed_var.noise.gaussian and not roles.approximate
     for local in [[], per_row] if per_row else [[]]:
-        row_model = RowModel(graph, likelihood, roles, local)
+        row_model = RowModel(graph, observed_var, roles, local)
         hyper = row_model.hyper.hyperparameters.draws
         draws = hyper[self_checks.check_draws(len(hyper))]
-        rows = None if exact else GraphAtDraws(graph, likelihood, row_model)
+        rows = None if exact else GraphAtDraws(graph, observed_var, row_model)
         for route in row_model.routes:
             row_model.route = route
             if self_checks.extends_to_new_rows(row_model, draws[:2]) and (
                 rows is None or rows.extends_to_new_rows()
             ):
                 return row_model, rows
-    _check_density(graph, likelihood, roles, row_model, rows)
+    _check_density(graph, observed_var, roles, row_model, rows)
     raise ValueError(
-        f"The model of {likelihood.name!r} cannot be extended to new rows: "
-        + _obstacle(graph, likelihood, roles)
+        f"The model of {observed_var.name!r} cannot be extended to new rows: "
+        + _obstacle(graph, observed_var, roles)
     )
 
 
-def _obstacle(graph: ModelGraph, likelihood: ObservedVariable, roles: Roles) -> str:
-    """Say why a model has no reading for new rows, and how to give it one."""
-    n, factor = len(likelihood.observed), likelihood.factor
-    used = graph.uses(factor.mean, factor.scale, *likelihood.shape)
+def _obstacle(graph: ModelGraph, observed_var: ObservedVariable, roles: Roles) -> str:
+    """Say why a model cannot be extended to new rows, and how to change that."""
+    n, factor = len(observed_var.observed), observed_var.factor
+    used = graph.uses(factor.mean, factor.scale, *observed_var.shape)
     if imputed := [
         x.removesuffix("_unobserved") for x in sorted(used) if x.endswith("_unobserved")
     ]:
@@ -263,7 +263,7 @@ def _obstacle(graph: ModelGraph, likelihood: ObservedVariable, roles: Roles) -> 
         )
     for name in [*roles.hyper, *roles.approximate]:
         if name in used and n in graph.draws(name).shape[1:]:
-            part = "noise" if name in graph.uses(factor.scale, *likelihood.shape) else "mean"
+            part = "noise" if name in graph.uses(factor.scale, *observed_var.shape) else "mean"
             return (
                 f"its {part} depends on {name!r}, which has an element for each training row and "
                 "none for a new one. Only a Gaussian one that enters the mean linearly can be "

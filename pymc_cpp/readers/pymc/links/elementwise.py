@@ -137,7 +137,7 @@ class ElementwiseTop:
 
 @dataclass(frozen=True)
 class Steps:
-    """The function of an `ObservationModel`."""
+    """Maps a predictor and other inputs to a likelihood, for an `ObservationModel`."""
 
     build: Callable[..., Likelihood]
     steps: list[tuple[Callable[..., Array], list[int]]]

@@ -68,8 +68,8 @@ def _cuts(
 ) -> Iterator[tuple[Any, Any, list[Any]]]:
     """Yield links, each with its predictor and its other inputs."""
     if distribution.build is Ordered:
-        if (found := cut_at_thresholds(distribution.build, parameters["p"])) is not None:
-            yield found
+        if (cut := cut_at_thresholds(distribution.build, parameters["p"])) is not None:
+            yield cut
         return
     top = ElementwiseTop()
     for predictor in top.candidates([parameters[key] for key in distribution.located_by]):
@@ -77,11 +77,11 @@ def _cuts(
         yield steps, predictor, inputs
 
 
-def _moves_the_mean(graph: ModelGraph, likelihood: ObservedVariable) -> bool:
+def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
     """Tell the predictor of the mean from that of a dispersion."""
-    assert likelihood.link is not None
-    predictor, *inputs = graph.evaluate([likelihood.factor.mean, *likelihood.shape])
-    link = ObservationModel(likelihood.link.function, [1.0 * x[:20, None] for x in inputs])
+    assert observed_var.link is not None
+    predictor, *inputs = graph.evaluate([observed_var.factor.mean, *observed_var.shape])
+    link = ObservationModel(observed_var.link.function, [1.0 * x[:20, None] for x in inputs])
     steps = (np.abs(predictor).max() or 1.0) * np.array([0, 1e-3])
     with np.errstate(all="ignore"):
         before, after = link(predictor[:20, None] + steps).mean().T
@@ -92,9 +92,9 @@ def read_non_gaussian(
     graph: ModelGraph, name: str, rv: Any, distribution: LikelihoodGraph, rewriting: Rewriting
 ) -> ObservedVariable:
     """Describe a likelihood by the predictor that has the most coefficients."""
-    own = [rewriting.parameters.get(key, x) for key, x in distribution.parameters.items()]
+    rewritten = [rewriting.parameters.get(key, x) for key, x in distribution.parameters.items()]
     kept = {x: x for x in graph.model.basic_RVs}
-    copies = graph.copy(*substitute(own, kept | dict(rewriting.variables)))
+    copies = graph.copy(*substitute(rewritten, kept | dict(rewriting.variables)))
     response, observed, copies = read_rows(graph, name, rv, copies)
     ordered, n = distribution.build is Ordered, observed.size
     shapes = [np.shape(x)[: np.ndim(x) - ordered] for x in graph.evaluate(copies)]
@@ -118,11 +118,11 @@ def read_non_gaussian(
         )
         shape = [x if ordered and not i else _vector(x) for i, x in enumerate(inputs)]
         factor = Factor(name, _vector(predictor), _NO_NOISE)
-        found = ObservedVariable(name, rv, factor, response, observed, None, shape, link)
-        if used <= graph.uses(*shape) or not _moves_the_mean(graph, found):
+        observed_var = ObservedVariable(name, rv, factor, response, observed, None, shape, link)
+        if used <= graph.uses(*shape) or not _moves_the_mean(graph, observed_var):
             continue
         try:
-            coefficients = assign_roles(graph, found).coefficients
+            coefficients = assign_roles(graph, observed_var).coefficients
         except NotLinearError:
             continue
         # A bounded variable alone is more likely a dispersion than a coefficient.
@@ -132,7 +132,7 @@ def read_non_gaussian(
             bool(unbounded & set(coefficients)),
             sum(graph.draws(x)[0].size for x in coefficients),
         )
-        best = best if best and best[0] >= merit else (merit, found)
+        best = best if best and best[0] >= merit else (merit, observed_var)
         if merit[0] and unbounded <= set(coefficients):
             break
     if best is None and ordered:

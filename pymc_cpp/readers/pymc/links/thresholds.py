@@ -17,7 +17,7 @@ from pymc_cpp.readers.pymc.model.likelihoods import bare
 
 @dataclass(frozen=True)
 class Thresholds:
-    """An `ObservationModel`'s function for ordered categories; its first input is the cutpoints."""
+    """Maps a predictor to a likelihood of ordered categories; its first input is the cutpoints."""
 
     build: Callable[..., Likelihood]
     program: Program

@@ -152,11 +152,11 @@ def integrate_out(
     loadings : ndarray of shape (rows, s)
         The rows' dependence on independent standard Normal variables.
     """
-    own = prior.root[:, columns]
-    if np.count_nonzero(own) == len(own):
-        loadings = design[:, columns] / np.diag(own)
+    local_root = prior.root[:, columns]
+    if np.count_nonzero(local_root) == len(local_root):
+        loadings = design[:, columns] / np.diag(local_root)
     else:
-        loadings = np.linalg.solve(own.T, design[:, columns].T).T
+        loadings = np.linalg.solve(local_root.T, design[:, columns].T).T
     others = np.setdiff1d(np.arange(design.shape[1]), columns)
     remaining = np.zeros_like(design)
     remaining[:, others] = design[:, others] - loadings @ prior.root[:, others]

@@ -49,14 +49,14 @@ def unwrapped(variable: Any) -> Any:
 
 def _levels(graph: ModelGraph, table: Any, shape: tuple[int, ...], least: int) -> dict[str, Any]:
     """Return the labelled dimensions behind an indexed variable that could be the one indexed."""
-    model, found = graph.model, {}
+    model, levels = graph.model, {}
     for variable in ancestors([table]):
         for dim in model.named_vars_to_dims.get(variable.name) or ():
             labels = graph.fit.posterior.indexes.get(dim, model.coords.get(dim))
             named = model.coords.get(dim) is not None
             if named and len(labels) in shape and len(labels) == len(set(labels)) >= least:
-                found[dim] = KnownLabels(labels)
-    return found
+                levels[dim] = KnownLabels(labels)
+    return levels
 
 
 def group_indices(

@@ -81,8 +81,8 @@ def _bounds(graph: ModelGraph, name: str) -> Array:
 
 def _prior(graph: ModelGraph, roles: Roles) -> tuple[list[Any], Values]:
     """Return its terms and their data. Variables higher up stay at their posterior medians."""
-    in_form = {factor.name for factor in roles.factors}
-    terms = [log_density(graph, graph.free[n]) for n in roles.hyper if n not in in_form]
+    gaussian_terms = {factor.name for factor in roles.factors}
+    terms = [log_density(graph, graph.free[n]) for n in roles.hyper if n not in gaussian_terms]
     for potential in graph.copy(*graph.model.potentials):
         if graph.uses(potential) <= set(roles.hyper):
             terms.append(potential.sum())

@@ -40,13 +40,13 @@ class KernelEntries:
         self, mean: Any, covariance: Any, coefficients: Coefficients, frozen: Values
     ) -> None:
         self._coefficients = coefficients
-        self._indices = probes, down, across, own, both = [
+        self._indices = probes, down, across, rows, both = [
             kind() for kind in (pt.lcol, pt.lcol, pt.lrow, pt.lrow, pt.lmatrix)
         ]
         outputs = [
-            entries(mean, probes, own),
+            entries(mean, probes, rows),
             entries(covariance, down, across, apart=True),
-            entries(covariance, own, both),
+            entries(covariance, rows, both),
         ]
         self._program = Program(outputs, frozen)
 

@@ -34,19 +34,21 @@ class Probing:
         self, evaluate: Callable[[Values], list[Array]], eliminable: Sequence[str]
     ) -> None:
         """Look for blocks, given a map from probes to the mean and then the priors' residuals."""
-        own = self._coefficients
-        variables = {name: x.reshape(own.shape(name)) for name, x in own.columns.items()}
-        found = find_colours(variables, lambda steps: evaluate(own.probes(steps)))
-        if not found.keys() & set(eliminable):
+        coefficients = self._coefficients
+        variables = {
+            name: x.reshape(coefficients.shape(name)) for name, x in coefficients.columns.items()
+        }
+        colours_of = find_colours(variables, lambda steps: evaluate(coefficients.probes(steps)))
+        if not colours_of.keys() & set(eliminable):
             return
-        singles = [x for name, x in own.columns.items() if name not in found]
-        colours = [colour for name in found for colour in found[name]]
-        colouring = Colouring(own.size, colours, np.concatenate([np.empty(0), *singles]))
-        probes = own.probes(colouring.steps())
+        singles = [x for name, x in coefficients.columns.items() if name not in colours_of]
+        colours = [colour for name in colours_of for colour in colours_of[name]]
+        colouring = Colouring(coefficients.size, colours, np.concatenate([np.empty(0), *singles]))
+        probes = coefficients.probes(colouring.steps())
         with suppress(NotSparseError):
             matrices = [colouring.split(probed)[1] for probed in evaluate(probes)]
             self.blocks = find_blocks(
-                matrices, [np.array(found[x]) for x in eliminable if x in found]
+                matrices, [np.array(colours_of[x]) for x in eliminable if x in colours_of]
             )
         if self.blocks is not None:
             self._colouring, self._probes = colouring, probes

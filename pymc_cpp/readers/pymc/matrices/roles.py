@@ -21,7 +21,7 @@ class NotLinearError(ValueError):
 
 @dataclass(frozen=True)
 class Roles:
-    """What each free variable is to the Gaussian form.
+    """The part that each free variable plays in the latent Gaussian model.
 
     Attributes
     ----------
@@ -78,31 +78,31 @@ class _AffinityTest:
             far = change(1e3)
             with np.errstate(all="ignore"):
                 return all(
-                    np.abs(found - slope * (step / 1e3)).max()
+                    np.abs(actual - slope * (step / 1e3)).max()
                     <= 1e-10 * (np.abs(origin).max() + np.abs(slope).max() * abs(step) / 1e3)
                     < np.inf
                     for step in (-1e3, 0.7)
-                    for found, slope, origin in zip(change(step), far, self._origin, strict=True)
+                    for actual, slope, origin in zip(change(step), far, self._origin, strict=True)
                 )
         except (ValueError, IndexError, AssertionError):  # a kernel or an index refuses such values
             return False
 
 
-def assign_roles(graph: ModelGraph, likelihood: ObservedVariable) -> Roles:
+def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
     """Find the largest set of variables in which the model is Gaussian, or nearly so."""
-    model, target = graph.model, likelihood.factor
-    imputed = f"{likelihood.name}_unobserved"
+    model, target = graph.model, observed_var.factor
+    imputed = f"{observed_var.name}_unobserved"
     gaussian: dict[str, Factor] = {}
     parents: dict[str, set[str]] = {}
     for rv in [*graph.free.values(), *model.observed_RVs]:
-        if rv is likelihood.rv or rv.name == imputed:
+        if rv is observed_var.rv or rv.name == imputed:
             continue
         if (factor := gaussian_factor(graph, rv)) is not None:
             gaussian[rv.name] = factor
         parents[rv.name] = graph.parents(rv)
 
     scales = [target.scale, *(factor.scale for factor in gaussian.values())]
-    in_scales = graph.uses(*scales, *likelihood.shape)
+    in_scales = graph.uses(*scales, *observed_var.shape)
     in_mean = graph.uses(target.mean)
     upstream = set(in_mean)
     for name in reversed(graph.free):
@@ -135,7 +135,7 @@ def assign_roles(graph: ModelGraph, likelihood: ObservedVariable) -> Roles:
     coefficients = {*exact, *approximate}
     if not (coefficients & in_mean) and not target.dense:
         raise NotLinearError(
-            f"The mean of {likelihood.name!r} is not linear in any of its parameters "
+            f"The mean of {observed_var.name!r} is not linear in any of its parameters "
             f"{sorted(in_mean)}, or shares them all with the noise. {SUPPORTED} Write the mean "
             "with a basis or a Gaussian process, or use pm.sample_posterior_predictive."
         )
@@ -147,6 +147,6 @@ def assign_roles(graph: ModelGraph, likelihood: ObservedVariable) -> Roles:
     ]
     used = [x for factor in [target, *factors] for x in (factor.mean, factor.scale)]
     used += [graph.placeholder[factor.name] for factor in factors]
-    used += likelihood.shape if likelihood.link else []
+    used += observed_var.shape if observed_var.link else []
     hyper = [name for name in graph.needs(*used) if name not in coefficients]
     return Roles(exact, approximate, factors, hyper)

@@ -117,21 +117,25 @@ class RowInputs:
             for i, leaf in enumerate(leaves)
             if leaf in live
         }
-        self.training: Rows = {key: found.covariate.values for key, found in self.inputs.items()}
+        self.training: Rows = {
+            key: row_input.covariate.values for key, row_input in self.inputs.items()
+        }
         self.training["row"] = np.zeros(n, dtype=bool)  # counts the rows of a model with no input
 
         waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
         self.boxes = [box for box in _boxes(waves) if box[0] in row_wise]
         self.maybe_centred = any(
-            not found.covariate.is_bound
-            and _is_centred(found)
-            and _has_phase(graph, waves, found.variable)
-            for found in self.inputs.values()
+            not row_input.covariate.is_bound
+            and _is_centred(row_input)
+            and _has_phase(graph, waves, row_input.variable)
+            for row_input in self.inputs.values()
         )
 
     def values(self, rows: Rows) -> Values:
         """Return the graph's inputs for encoded rows."""
-        fresh = {found.variable: found.value(rows[key]) for key, found in self.inputs.items()}
+        fresh = {
+            row_input.variable: row_input.value(rows[key]) for key, row_input in self.inputs.items()
+        }
         return self.frozen | fresh
 
 
@@ -163,26 +167,32 @@ def _row_input(
     matrix = rows.reshape(n, -1).astype(float, copy=False)
     boolean = value.dtype == bool or (tested and bool(np.isin(value, [0, 1]).all()))
     indexing = [index for index in indices if index.seen is not None]
-    own = [index for index in indexing if unwrapped(index.variable) is leaf]
-    levels = {dim: known for index in own for dim, known in index.levels.items()}
-    is_index = bool(own) or ("int" in leaf.dtype and leaf in sources(x.variable for x in indexing))
+    direct = [index for index in indexing if unwrapped(index.variable) is leaf]
+    levels = {dim: known for index in direct for dim, known in index.levels.items()}
+    is_index = bool(direct) or (
+        "int" in leaf.dtype and leaf in sources(x.variable for x in indexing)
+    )
     covariate = Covariate(name, matrix, labels, boolean, is_index, levels, bound)
     return RowInput(leaf, axis, rows.shape[1:], covariate)
 
 
-def _is_centred(found: RowInput) -> bool:
-    low, high = found.covariate.values.min(axis=0), found.covariate.values.max(axis=0)
+def _is_centred(row_input: RowInput) -> bool:
+    low, high = row_input.covariate.values.min(axis=0), row_input.covariate.values.max(axis=0)
     # Single precision rounds the centre by a share of its own size, which may dwarf the range.
-    slack = 1e-2 if found.variable.type.dtype == "float32" else 1e-6
-    return found.covariate.name is None and bool(np.all(np.abs(low + high) < slack * (high - low)))
+    slack = 1e-2 if row_input.variable.type.dtype == "float32" else 1e-6
+    return row_input.covariate.name is None and bool(
+        np.all(np.abs(low + high) < slack * (high - low))
+    )
 
 
 def _has_phase(graph: ModelGraph, waves: Sequence[Any], leaf: Any) -> bool:
     """Tell whether shifting an input moves a wave. A periodic kernel sees only differences."""
     waves = [wave for wave in waves if leaf in sources([wave])]
     program, values = Program(waves), graph.data | graph.point(graph.needs(*waves), 0)
-    own = Program([leaf])(values)[0]
-    pairs = zip(program(values), program(values | {leaf: own + np.ptp(own) / 2}), strict=True)
+    leaf_value = Program([leaf])(values)[0]
+    pairs = zip(
+        program(values), program(values | {leaf: leaf_value + np.ptp(leaf_value) / 2}), strict=True
+    )
     return any(np.abs(moved - wave).max() > 1e-4 * np.abs(wave).max() for wave, moved in pairs)
 
 

@@ -70,7 +70,7 @@ class RowModel:
 
     Parameters
     ----------
-    graph, likelihood, roles
+    graph, observed_var, roles
     local : sequence of str
         Coefficients with one element for each row, such as a latent Gaussian process. New rows
         have elements of their own, so these go into the kernel.
@@ -86,12 +86,12 @@ class RowModel:
     """
 
     def __init__(
-        self, graph: ModelGraph, likelihood: ObservedVariable, roles: Roles, local: Sequence[str]
+        self, graph: ModelGraph, observed_var: ObservedVariable, roles: Roles, local: Sequence[str]
     ) -> None:
         self.hyper = HyperLayout(graph, roles)
         self.coefficients = coefficients = Coefficients(graph, roles.coefficients)
-        self.has_kernel = likelihood.factor.dense or bool(local)
-        self._dense, self._observed = likelihood.factor.dense, likelihood.observed
+        self.has_kernel = observed_var.factor.dense or bool(local)
+        self._dense, self._observed = observed_var.factor.dense, observed_var.observed
         self._n = len(self._observed)
         self._local = [factor for factor in roles.factors if factor.name in local]
         self._shared = [factor for factor in roles.factors if factor.name not in local]
@@ -100,12 +100,14 @@ class RowModel:
         )
 
         self._fixed = graph.data | coefficients.shapes()
-        outputs = [coefficients.batched(likelihood.factor.mean), likelihood.factor.scale]
+        outputs = [coefficients.batched(observed_var.factor.mean), observed_var.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
-        single = [x for f in [likelihood.factor, *self._local] for x in (f.mean, f.scale)]
-        linked = likelihood.shape if likelihood.link else []
-        bounds = likelihood.link.bounds if likelihood.link else []
-        self.inputs = RowInputs(graph, outputs + linked, self._observed, single + linked, bounds)
+        single = [x for f in [observed_var.factor, *self._local] for x in (f.mean, f.scale)]
+        link_inputs = observed_var.shape if observed_var.link else []
+        bounds = observed_var.link.bounds if observed_var.link else []
+        self.inputs = RowInputs(
+            graph, outputs + link_inputs, self._observed, single + link_inputs, bounds
+        )
         self._rows = Program(outputs, self.inputs.frozen)
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
@@ -130,15 +132,15 @@ class RowModel:
         self.route = self.routes[0]
 
     @cached_property
-    def _own(self) -> Callable[[Values], _Raw]:
+    def _training_moments(self) -> Callable[[Values], _Raw]:
         return self._bind_raw(self.training_values(), self._n)
 
     @cached_property
-    def _own_entries(self) -> Callable[[Values], NewMatrices]:
+    def _training_entries(self) -> Callable[[Values], NewMatrices]:
         """The training rows' covariance with their copies is the kernel without the noise."""
-        own, rows = self.inputs.training, np.arange(self._n)
+        training, rows = self.inputs.training, np.arange(self._n)
         copies = rows + self._n
-        return self._bind_stack_entries(_join(own, own), rows, copies, copies)
+        return self._bind_stack_entries(_join(training, training), rows, copies, copies)
 
     def _bind_stack_entries(
         self, stack: Rows, *positions: Array
@@ -168,9 +170,11 @@ class RowModel:
         """Evaluate the training rows, those without a response included."""
         values = self.hyper.values(hyper)
         if self.route != "entries":
-            return self._own(values)
-        own = self._own_entries(values)
-        return RowMoments(own.offset, own.design, own.cross + np.diag(own.noise)), {}
+            return self._training_moments(values)
+        entries = self._training_entries(values)
+        return RowMoments(
+            entries.offset, entries.design, entries.cross + np.diag(entries.noise)
+        ), {}
 
     def _moments(self, moments: RowMoments, local: dict[str, Prior]) -> RowMoments:
         if not local:
@@ -189,7 +193,7 @@ class RowModel:
         blocks = self._probing.blocks
         if blocks is not None:
             return len(blocks.shared) + blocks.width
-        return max(self.coefficients.size + self._n * self.has_kernel, 1)
+        return max(self.coefficients.size + (self._n if self.has_kernel else 0), 1)
 
     @property
     def _resizable(self) -> bool:
@@ -233,9 +237,11 @@ class RowModel:
         def margins(values: Values) -> NewMatrices:
             parts = []
             for m, moments in bound:
-                found = moments(values)
-                variances = split_variance(np.diag(found.spread)[:m], np.diag(found.spread, m)[:m])
-                parts.append(NewMatrices(found.offset[:m], found.design[:m], *variances))
+                stacked = moments(values)
+                variances = split_variance(
+                    np.diag(stacked.spread)[:m], np.diag(stacked.spread, m)[:m]
+                )
+                parts.append(NewMatrices(stacked.offset[:m], stacked.design[:m], *variances))
             return _concatenate(parts)
 
         return margins
@@ -246,11 +252,13 @@ class RowModel:
         prior = self._priors(values)[1]
         seen: Any = slice(None) if self._observed.all() else self._observed
         if self.route == "entries":
-            own = self._own_entries(values)
-            assert own.cross is not None
-            kernel = own.cross[seen][:, seen]
-            return ModelMatrices(own.offset[seen], own.design[seen], prior, own.noise[seen], kernel)
-        moments = self._moments(*self._own(values))
+            entries = self._training_entries(values)
+            assert entries.cross is not None
+            kernel = entries.cross[seen][:, seen]
+            return ModelMatrices(
+                entries.offset[seen], entries.design[seen], prior, entries.noise[seen], kernel
+            )
+        moments = self._moments(*self._training_moments(values))
         if not self.has_kernel:
             design = moments.design if self._observed.all() else moments.design[seen]
             blocks = self._probing.blocks if sparse.issparse(design) else None
@@ -300,9 +308,9 @@ class RowModel:
         m, moments = count_rows(rows), self._bind(rows)
 
         def describe(values: Values) -> NewMatrices:
-            found = moments(values)
-            design = found.design if len(found.offset) == m else found.design[:m]
-            return NewMatrices(found.offset[:m], design, found.spread[:m])
+            evaluated = moments(values)
+            design = evaluated.design if len(evaluated.offset) == m else evaluated.design[:m]
+            return NewMatrices(evaluated.offset[:m], design, evaluated.spread[:m])
 
         return describe
 

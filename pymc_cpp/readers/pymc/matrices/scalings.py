@@ -21,9 +21,9 @@ _BATCH_VALUES = 2**21
 class ScalingReader:
     """Gives the core's `Scalings`. The core checks them, so a wrong guess costs only time."""
 
-    def __init__(self, row_model: RowModel, likelihood: Factor, roles: Roles) -> None:
+    def __init__(self, row_model: RowModel, factor: Factor, roles: Roles) -> None:
         self._row_model, self._factors = row_model, roles.factors
-        self._outputs = [likelihood.mean, likelihood.scale, *(x.scale for x in roles.factors)]
+        self._outputs = [factor.mean, factor.scale, *(x.scale for x in roles.factors)]
         self._prepared: tuple[bytes, Any] | None = None
 
     def _prepare(self, reference: Array) -> tuple[Program, dict[Any, Any], list[Any], int]:
@@ -44,9 +44,9 @@ class ScalingReader:
         sets = []
         for columns in model.coefficients.columns.values():
             for part in np.array_split(columns, -(-len(columns) * _ROWS_PER_COLUMN // n)):
-                own = design[np.ix_(index, part)]
-                norms = np.linalg.norm(own, axis=0) + 1e-300
-                sets.append((part, np.linalg.pinv(own / norms).T / norms / STEP))
+                block = design[np.ix_(index, part)]
+                norms = np.linalg.norm(block, axis=0) + 1e-300
+                sets.append((part, np.linalg.pinv(block / norms).T / norms / STEP))
         values = model.graph_values(take_rows(model.observed_rows(), index))
         for variable in model.coefficients.shapes():
             del values[variable]

@@ -40,9 +40,9 @@ def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
             pairs.append((trainings[0].as_new(index), new_rows(draws[0])))
     except (ValueError, IndexError, AssertionError):  # the graph's shapes are fixed
         return False
-    for expected, found in pairs:
+    for expected, actual in pairs:
         for part in fields(NewMatrices):
-            wanted, got = getattr(expected, part.name), getattr(found, part.name)
+            wanted, got = getattr(expected, part.name), getattr(actual, part.name)
             if wanted is None or 0 in np.shape(wanted):
                 continue
             axis = 0 if part.name == "design" else None
@@ -57,40 +57,40 @@ def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
 
 
 def _log_likelihood(
-    likelihood: ObservedVariable, moments: RowMoments, beta: Array, shape: list[Array]
+    observed_var: ObservedVariable, moments: RowMoments, beta: Array, shape: list[Array]
 ) -> float:
-    seen = likelihood.observed
-    residual = likelihood.response - (moments.offset + moments.design @ beta)[seen]
-    if likelihood.factor.dense:
+    seen = observed_var.observed
+    residual = observed_var.response - (moments.offset + moments.design @ beta)[seen]
+    if observed_var.factor.dense:
         factor = np.linalg.cholesky(moments.spread[seen][:, seen])
         residual, sd = solve_triangular(factor, residual, lower=True), np.diag(factor)
     else:
         sd = np.sqrt(moments.spread[seen])
         residual = residual / sd
-    assert likelihood.noise is not None
+    assert observed_var.noise is not None
     inputs = [np.broadcast_to(x, seen.shape)[seen].astype(float) for x in shape]
-    terms = likelihood.noise.around(np.zeros(1), [*inputs, np.ones(1)]).log_density(residual)
+    terms = observed_var.noise.around(np.zeros(1), [*inputs, np.ones(1)]).log_density(residual)
     return float(np.sum(terms - np.log(sd)))
 
 
 def check_density(
     graph: ModelGraph,
-    likelihood: ObservedVariable,
+    observed_var: ObservedVariable,
     roles: Roles,
     row_model: RowModel,
     hyper: Array,
-    linked: Callable[[Array, Array], float] | None = None,
+    log_likelihood: Callable[[Array, Array], float] | None = None,
 ) -> None:
     """Raise an error unless each Gaussian term reproduces PyMC's own log density.
 
     Priors are compared by their change from one draw of the coefficients to another, since their
-    constants play no part. Under a link, `linked` maps hyperparameters and predictors to the
-    log likelihood.
+    constants play no part. Under a link, `log_likelihood` evaluates the likelihood term from
+    the hyperparameters and the linear predictors.
     """
     names = [factor.name for factor in roles.factors]
     # PyMC's density for a partly observed MvNormal is that of the imputed whole.
-    partial = likelihood.factor.dense and not likelihood.observed.all()
-    rvs = [graph.model[name] for name in names] + ([] if partial else [likelihood.rv])
+    partial = observed_var.factor.dense and not observed_var.observed.all()
+    rvs = [graph.model[name] for name in names] + ([] if partial else [observed_var.rv])
     terms = [log_density(graph, rv) for rv in rvs]
     program, needed = Program(terms).bind(graph.data), graph.needs(*terms)
     draws = check_draws(len(hyper))
@@ -106,19 +106,21 @@ def check_density(
 
     for i, draw in enumerate(draws):
         point = graph.point(needed, draw)
-        here = program(point)
+        at_draw = program(point)
         moments, local = row_model.raw_training(hyper[draw])
         if not partial:
-            if linked is None:
-                shape = graph.evaluate(likelihood.shape, draw)
-                ours = _log_likelihood(likelihood, moments, betas[i], shape)
+            if log_likelihood is None:
+                shape = graph.evaluate(observed_var.shape, draw)
+                ours = _log_likelihood(observed_var, moments, betas[i], shape)
             else:
-                ours = linked(hyper[draw], moments.offset + moments.design @ betas[i])
-            require(likelihood.name, ours, here[-1], abs(here[-1]) + len(likelihood.response))
+                ours = log_likelihood(hyper[draw], moments.offset + moments.design @ betas[i])
+            require(
+                observed_var.name, ours, at_draw[-1], abs(at_draw[-1]) + len(observed_var.response)
+            )
         if names:
-            there = program(point | graph.point(roles.coefficients, draws[i - 1]))
+            at_other_draw = program(point | graph.point(roles.coefficients, draws[i - 1]))
             priors = row_model.priors(hyper[draw]) | local
-            for name, first, second in zip(names, here, there, strict=False):
+            for name, first, second in zip(names, at_draw, at_other_draw, strict=False):
                 misfit = np.square(betas[[i, i - 1]] @ priors[name].root.T - priors[name].target)
                 ours = 0.5 * (misfit[1].sum() - misfit[0].sum())
                 require(name, ours, first - second, misfit.sum())

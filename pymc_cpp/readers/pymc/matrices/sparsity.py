@@ -2,8 +2,8 @@
 
 Coefficients of which no row uses two, such as the effects of one factor, share a colour and are
 probed together: once with ones, and once with a mark for each. A row's first value is its entry,
-and the ratio of the two is the mark of its column. Anything else is no mark, so every reading
-proves itself, whatever operations the model is written in.
+and the ratio of the two is the mark of its column. If a row uses two after all, its ratio matches
+no mark. So the result checks itself, whatever operations the model is written in.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -112,7 +112,7 @@ def find_colours(
     evaluate : callable
         Maps probes to the value, of shape (probes, k), of each expression that must be read.
     """
-    size, found = sum(columns.size for columns in variables.values()), {}
+    size, colours_of = sum(columns.size for columns in variables.values()), {}
     for name, columns in variables.items():
         for colours in _candidates(columns):
             trial = Colouring(size, colours, np.empty(0))
@@ -121,6 +121,6 @@ def find_colours(
                     trial.split(probed)
             except NotSparseError:
                 continue
-            found[name] = colours
+            colours_of[name] = colours
             break
-    return found
+    return colours_of

@@ -58,12 +58,13 @@ def _build_density(graph: ModelGraph, rv: Any) -> Any:
             inputs = dict(zip(dummies, [value, *node.inputs], strict=True))
             return graph.copy(*substitute([density], inputs))[0]
     # Deriving a density copies the graph, so the variable's parents are replaced first.
-    own = [x for x in graph.model.basic_RVs if x.owner is node]
-    parents = {x: y for x, y in graph.replacements.items() if x not in own}
+    node_rvs = [x for x in graph.model.basic_RVs if x.owner is node]
+    parents = {x: y for x, y in graph.replacements.items() if x not in node_rvs}
     values = {
-        x: graph.placeholder[y.name] for x, y in zip(substitute(own, parents), own, strict=True)
+        x: graph.placeholder[y.name]
+        for x, y in zip(substitute(node_rvs, parents), node_rvs, strict=True)
     }
-    if len(own) == 1:
+    if len(node_rvs) == 1:
         return graph.copy(pm.logp(*values.popitem(), warn_rvs=False).sum())[0]
     return graph.copy(conditional_logp(values, warn_rvs=False)[value].sum())[0]
 
@@ -171,11 +172,13 @@ class JointDensity:
         inputs, forward, jacobians = [], [], []
         backward: dict[Any, Any] = {}
         for name in self.testable:
-            own = self._graph.placeholder[name]
-            forward.append(self._transform(name, "forward", own))
+            placeholder = self._graph.placeholder[name]
+            forward.append(self._transform(name, "forward", placeholder))
             inputs.append(pt.tensor(shape=forward[-1].type.shape))
-            value = pt.cast(self._transform(name, "backward", inputs[-1]), own.dtype)
-            backward[own] = own.type.filter_variable(substitute([value], backward)[0])
+            value = pt.cast(self._transform(name, "backward", inputs[-1]), placeholder.dtype)
+            backward[placeholder] = placeholder.type.filter_variable(
+                substitute([value], backward)[0]
+            )
             jacobians.append(self._transform(name, "log_jac_det", inputs[-1]).sum())
         total = pt.add(*substitute([*self._terms.values(), *jacobians], backward))
         return total, inputs, Program(forward)

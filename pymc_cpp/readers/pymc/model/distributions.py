@@ -85,10 +85,10 @@ class ObservedVariable:
     noise : type of LocationScale or None
         The likelihood, if it is additive noise.
     shape : list of Variable
-        Its other parameters, such as degrees of freedom.
+        The parameters of the noise besides location and scale, such as degrees of freedom.
     link : LinkGraph, optional
-        Otherwise. Then `factor` describes the linear predictor, with a scale of 0, and `shape`
-        holds the link's other inputs.
+        Set if the likelihood is not additive noise. Then `factor` describes the linear predictor,
+        with a scale of 0, and `shape` holds the link's other inputs.
     """
 
     name: str
@@ -150,7 +150,7 @@ def non_gaussian_of(rv: Any) -> LikelihoodGraph | None:
 
 
 def _additive(op: Any) -> type[LocationScale] | None:
-    """Return a distribution's likelihood if it is additive noise; a user's may share its name."""
+    """Return a distribution's likelihood if it is one of PyMC's with additive noise."""
     built_in = type(op).__module__.startswith(("pytensor.", "pymc.distributions.continuous"))
     name = "normal" if isinstance(op, MvNormalRV) else getattr(op, "name", "")
     kind = LIKELIHOODS.get(name) if built_in else None
@@ -197,7 +197,7 @@ def require_vector(name: str, shape: tuple[int, ...], *, allowed: bool) -> None:
 
 
 def read_additive(graph: ModelGraph, name: str, rv: Any) -> ObservedVariable:
-    """Describe a variable with additive noise that `find_observed` found."""
+    """Describe an observed variable whose likelihood is additive noise."""
     node = _distribution(rv).owner
     op, parameters = node.op, graph.copy(*node.op.dist_params(node))
     response, observed, parameters = read_rows(graph, name, rv, parameters)

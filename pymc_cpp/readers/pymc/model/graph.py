@@ -44,7 +44,7 @@ class ModelGraph:
         By name, what stands for each free or observed variable in copied expressions.
     data : dict
         The value of each ``pm.Data`` and observed variable. They are the model's present ones
-        until `proof.prove` has found those of the fit.
+        until `check_data` has found those of the fit.
     pinned : set
         Copies of the data that keep their training values for new rows too.
     densities : dict
@@ -105,11 +105,11 @@ class ModelGraph:
 
     def parents(self, rv: Variable) -> set[str]:
         """Name the free variables that the parameters of a model's variable depend on."""
-        found = set(ancestors(rv.owner.inputs, blockers=self.model.basic_RVs))
-        return {name for name, other in self.free.items() if other in found}
+        upstream = set(ancestors(rv.owner.inputs, blockers=self.model.basic_RVs))
+        return {name for name, other in self.free.items() if other in upstream}
 
     def data_behind(self, rv: Variable) -> dict[str, Any]:
-        """Return, by name, the fitted values of the data in a variable's law and in its priors."""
+        """Return, by name, the training data in a variable's distribution and priors."""
         lengths = self.model.dim_lengths
         named = (x for x in ancestors([rv]) if x in self.data and x.name and x.name not in lengths)
         return {x.name: self.data[x] for x in named}
@@ -122,8 +122,8 @@ class ModelGraph:
             dims = self.model.named_vars_to_dims.get(name, ())
             draws, kind = self.fit.draws(name, dims), self.placeholder[name].type
             if draws.ndim != kind.ndim + 1 or any(
-                size not in (None, found)
-                for size, found in zip(kind.shape, draws.shape[1:], strict=True)
+                size not in (None, drawn_size)
+                for size, drawn_size in zip(kind.shape, draws.shape[1:], strict=True)
             ):
                 raise ValueError(
                     f"{name!r} has shape {draws.shape[1:]} in idata and {kind.shape} in the "
@@ -146,18 +146,18 @@ class ModelGraph:
         if name in self.fit.observed and self.labels_from == "fit":
             return self.fit.row_labels(name, n)
         for dim in self.model.named_vars_to_dims.get(name) or ():
-            own = self.fit.posterior.indexes.get(dim)
-            if own is None and self.labels_from != "nowhere":
-                own = self.model.coords.get(dim)
-            if own is not None and len(own) == n:
-                return pd.Index(list(own), name=dim, tupleize_cols=False)
+            labels = self.fit.posterior.indexes.get(dim)
+            if labels is None and self.labels_from != "nowhere":
+                labels = self.model.coords.get(dim)
+            if labels is not None and len(labels) == n:
+                return pd.Index(list(labels), name=dim, tupleize_cols=False)
         return pd.RangeIndex(n, name=self.fit.row_labels(name, n).name)
 
     def column_labels(self, name: str, row_axis: int) -> tuple[str, ...] | None:
         """Return the names of the columns of a ``pm.Data`` matrix, if it has any."""
         dims = self.model.named_vars_to_dims.get(name)
-        own = text_labels(self.model.coords.get(dims[1 - row_axis])) if dims else None
-        return self.fit.column_labels(name, row_axis) or own
+        model_labels = text_labels(self.model.coords.get(dims[1 - row_axis])) if dims else None
+        return self.fit.column_labels(name, row_axis) or model_labels
 
     def _check_coords(self, name: str, dims: Sequence[str | None]) -> None:
         for dim in dims:

@@ -63,12 +63,12 @@ def _build_wrapped(
 
 
 def _wrapped(
-    kind: type[Likelihood], inner: LikelihoodGraph | None, **own: Any
+    kind: type[Likelihood], inner: LikelihoodGraph | None, **outer: Any
 ) -> LikelihoodGraph | None:
-    if inner is None or own.keys() & inner.parameters.keys():
+    if inner is None or outer.keys() & inner.parameters.keys():
         return None
     build = partial(_build_wrapped, kind, inner.build, len(inner.parameters))
-    return LikelihoodGraph(build, inner.parameters | own, inner.located_by)
+    return LikelihoodGraph(build, inner.parameters | outer, inner.located_by)
 
 
 def _plain(kind: type[Likelihood], parameters: list[Any]) -> LikelihoodGraph:
@@ -82,8 +82,10 @@ def _named(op: Any, parameters: list[Any]) -> LikelihoodGraph | None:
     # A user's own distribution may share a name with one of PyMC's.
     name = getattr(op, "name", "") if type(op).__module__.startswith(_OWN_MODULES) else ""
     if name == "truncated_normal":
-        *own, lower, upper = parameters
-        return _wrapped(Truncated, _plain(LIKELIHOODS["normal"], own), lower=lower, upper=upper)
+        *untruncated, lower, upper = parameters
+        return _wrapped(
+            Truncated, _plain(LIKELIHOODS["normal"], untruncated), lower=lower, upper=upper
+        )
     kind = LIKELIHOODS.get(name)
     return None if kind is None else _plain(kind, parameters)
 
@@ -114,8 +116,10 @@ def read_distribution(rv: Any) -> LikelihoodGraph | None:
             else _wrapped(Censored, inner, lower=lower, upper=upper)
         )
     if kind == "TruncatedRV":
-        *own, lower, upper = node.inputs[2:]
-        inner = _named(op.base_rv_op, own) if isinstance(lower.type, pt.TensorType) else None
+        *untruncated, lower, upper = node.inputs[2:]
+        inner = (
+            _named(op.base_rv_op, untruncated) if isinstance(lower.type, pt.TensorType) else None
+        )
         if inner is None or not inner.discrete:
             return _wrapped(Truncated, inner, lower=lower, upper=upper)
         return (

@@ -28,11 +28,11 @@ def row_leaves(graph: ModelGraph, outputs: Sequence[Variable], n: int) -> Values
 
 def computed_from(leaves: Iterable[Variable], outputs: Sequence[Variable]) -> set[Variable]:
     """Return some leaves, and every variable whose value depends on theirs."""
-    found = set(leaves)
+    dependent = set(leaves)
     for node in toposort(outputs):
-        if not is_shape(node) and found.intersection(node.inputs):
-            found.update(node.outputs)
-    return found
+        if not is_shape(node) and dependent.intersection(node.inputs):
+            dependent.update(node.outputs)
+    return dependent
 
 
 def summaries(variables: Iterable[Variable], leaves: Values, known: Values, n: int) -> list[Any]:
@@ -55,10 +55,10 @@ def pin_summaries(graph: ModelGraph, outputs: Sequence[Variable], n: int) -> lis
     point = graph.point(graph.needs(*outputs), 0)
     mixed = computed_from(leaves, outputs) & computed_from(point, outputs)
     known = Program(outputs).known(graph.data | point, forgiving=True)
-    found = summaries(mixed, leaves, known, n)
-    if not found:
+    to_pin = summaries(mixed, leaves, known, n)
+    if not to_pin:
         return list(outputs)
     twins = {leaf: leaf.type() for leaf in leaves}
     graph.pinned |= set(twins.values())
     graph.data |= {twin: known[leaf] for leaf, twin in twins.items()}
-    return substitute(outputs, dict(zip(found, substitute(found, twins), strict=True)))
+    return substitute(outputs, dict(zip(to_pin, substitute(to_pin, twins), strict=True)))

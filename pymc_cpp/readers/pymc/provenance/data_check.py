@@ -1,4 +1,4 @@
-"""Find the training data that a fit's draws came from, and prove that they did.
+"""Find the training data that a fit's draws came from, and check that they did.
 
 The sampler's record of its log density settles the matter. Without one, the draws are tested
 against the density, which notices only errors of about half a posterior sd or more.
@@ -23,7 +23,9 @@ from pymc_cpp.readers.pymc.provenance.sources import Candidate, DataSources
 
 UNCHECKED = "none"
 _UNEVALUABLE = "The model cannot be evaluated at idata's draws with any data at hand"
-_UNPROVED = "The model's log density cannot be evaluated, so it is unproved that idata is its fit."
+_UNVERIFIED = (
+    "The model's log density cannot be evaluated, so it is unproved that idata is its fit."
+)
 _COMPARED_DRAWS = 5
 # In nats. A density that is off by so little moves the posterior by about as many sd.
 _TOLERANCE, _SINGLE_TOLERANCE = 1e-3, 5e-2
@@ -44,22 +46,24 @@ class DataCheck:
     graph : ModelGraph
     evidence : str
         For the attrs.
-    doubt : str
+    warning : str
         A warning to give once the model has been read, or nothing.
     """
 
     graph: ModelGraph
     evidence: str
-    doubt: str = ""
+    warning: str = ""
 
     def explaining(self) -> AbstractContextManager[None]:
         """Blame the data for an unforeseen error, if the density could not be evaluated on them."""
-        return explained(_UNEVALUABLE, RESTORE_DATA) if self.doubt == _UNPROVED else nullcontext()
+        return (
+            explained(_UNEVALUABLE, RESTORE_DATA) if self.warning == _UNVERIFIED else nullcontext()
+        )
 
     def report(self) -> None:
         """Give the warning, if there is one."""
-        if self.doubt:
-            warn(self.doubt)
+        if self.warning:
+            warn(self.warning)
 
 
 @dataclass(frozen=True)
@@ -70,11 +74,11 @@ class _Account:
     density: JointDensity
     candidate: Candidate
 
-    def adopt(self, evidence: str, doubt: str = "") -> DataCheck:
+    def adopt(self, evidence: str, warning: str = "") -> DataCheck:
         held = self.candidate.held_by
         self.graph.data |= self.candidate.data
         self.graph.labels_from = next((x for x in ("fit", "model") if x in held), "nowhere")
-        return DataCheck(self.graph, evidence, doubt)
+        return DataCheck(self.graph, evidence, warning)
 
     def reproduces(self, record: Array, name: str | None = None) -> bool:
         """Compare with a record of shape (T,), up to a constant, which leaves the posterior be."""
@@ -165,17 +169,17 @@ def _by_test(accounts: list[_Account], name: str, disputed: list[str], mend: str
         return account.reproduces(stored.sum(axis=1), name)
 
     # The log likelihood may have been computed later, on other data, so it cannot settle alone.
-    verdicts = [agrees(account) for account in accounts]
+    agreements = [agrees(account) for account in accounts]
     failures = []
-    for i in sorted(range(len(accounts)), key=lambda i: not verdicts[i]):
+    for i in sorted(range(len(accounts)), key=lambda i: not agreements[i]):
         misplaced = accounts[i].misplaced()
         if misplaced:
             failures.append((i, misplaced))
-        elif verdicts[i]:
+        elif agreements[i]:
             return accounts[i].adopt("log likelihood")
-        elif verdicts[i] is False and not any(verdicts):
-            doubt = f"The model and its data do not reproduce the log_likelihood group. {mend}"
-            return accounts[i].adopt("failed", doubt)
+        elif agreements[i] is False and not any(agreements):
+            warning = f"The model and its data do not reproduce the log_likelihood group. {mend}"
+            return accounts[i].adopt("failed", warning)
         elif misplaced is not None:
             return accounts[i].adopt("test of the draws")
         elif not disputed:
@@ -217,22 +221,24 @@ def check_data(versions: Sequence[ModelGraph], name: str, training: Table | None
     _refuse_interventions(versions[0])
     records, tried = fit.log_densities(), []
     for graph in versions:
-        density, found = JointDensity(graph), DataSources(graph, training)
+        density, sources = JointDensity(graph), DataSources(graph, training)
         for variable in density.sampled:
             graph.draws(variable)  # raises an error if the shapes are another model's
-        for candidate in found.candidates():
+        for candidate in sources.candidates():
             tried.append(account := _Account(graph, density, candidate))
             with suppress(Exception):  # sizes or group numbers do not go together
                 if density.whole and any(map(account.reproduces, records)):
                     return account.adopt("sampler's log density")
 
-    mend = RESTORE_DATA + (f" The model's pm.Data are {found.names()}." if found.names() else "")
+    mend = RESTORE_DATA + (
+        f" The model's pm.Data are {sources.names()}." if sources.names() else ""
+    )
     accounts = list(islice(_evaluable(tried), _TESTED_CANDIDATES))
     binding = bool(records) and density.whole and not _has_several_steps(graph, records)
-    if found.disputed and (not accounts or binding):
-        raise _disputed(found.disputed)
+    if sources.disputed and (not accounts or binding):
+        raise _disputed(sources.disputed)
     if not accounts and len(tried) == 1:  # the reader may find a more telling cause
-        return tried[0].adopt(UNCHECKED, _UNPROVED)
+        return tried[0].adopt(UNCHECKED, _UNVERIFIED)
     if not accounts:
         raise ValueError(f"{_UNEVALUABLE}. {mend} Otherwise: {ANOTHER_MODEL}")
     if binding and not density.left_out:
@@ -242,11 +248,11 @@ def check_data(versions: Sequence[ModelGraph], name: str, training: Table | None
             "priors, pass the one that was sampled as model=. If you changed the draws on "
             "purpose, drop the sample_stats group."
         )
-    proof = _by_test(accounts, name, found.disputed, mend)
-    if binding and not proof.doubt:
-        doubt = (
+    data_check = _by_test(accounts, name, sources.disputed, mend)
+    if binding and not data_check.warning:
+        warning = (
             "The model and its data do not give the log density that the sampler recorded. That "
             f"is harmless if {density.left_out} were sampled, and dropped since. Otherwise: {mend}"
         )
-        return DataCheck(proof.graph, proof.evidence, doubt)
-    return proof
+        return DataCheck(data_check.graph, data_check.evidence, warning)
+    return data_check

@@ -74,25 +74,25 @@ class DataSources:
 
     def _add_observed(self, rv: Any) -> None:
         graph = self._graph
-        own, (expression,) = (
-            graph.placeholder[rv.name],
-            graph.copy(graph.model.rvs_to_values[rv]),
-        )
+        placeholder = graph.placeholder[rv.name]
+        (expression,) = graph.copy(graph.model.rvs_to_values[rv])
         leaves = [x for x in sources([expression]) if x in self._options]
         stored = graph.fit.observed.get(rv.name)
         if stored is None and graph.fit.observed.data_vars and not expression.owner:
             raise ValueError(f"idata has not observed the model's {rv.name!r}. {ANOTHER_MODEL}")
         if leaves:
-            self._computed[own] = Program([expression])
+            self._computed[placeholder] = Program([expression])
             self._aliases[leaves[0]] = rv.name
             if stored is not None:  # PyMC stores only observations that are not computed
                 value = self._stored(stored, rv.name, leaves[0].ndim)
                 self._options[leaves[0]].setdefault("fit", value)
             return
-        self._options[own] = {"model": graph.data[own]}
+        self._options[placeholder] = {"model": graph.data[placeholder]}
         if stored is not None:
-            self._options[own]["fit"] = value = self._stored(stored, rv.name, own.ndim)
-            if not _same(graph.data[own], value):
+            self._options[placeholder]["fit"] = value = self._stored(
+                stored, rv.name, placeholder.ndim
+            )
+            if not _same(graph.data[placeholder], value):
                 self.disputed.append(rv.name)
 
     def names(self) -> list[str]:
@@ -122,8 +122,8 @@ class DataSources:
     def _add_table(self, table: Table) -> None:
         for leaf, options in self._options.items():
             if isinstance(leaf, SharedVariable) and leaf.ndim:
-                found = [widen(x.astype(leaf.dtype)) for x in self._from_table(leaf, table)]
-                options |= {f"X{i or ''}": value for i, value in enumerate(found)}
+                from_table = [widen(x.astype(leaf.dtype)) for x in self._from_table(leaf, table)]
+                options |= {f"X{i or ''}": value for i, value in enumerate(from_table)}
 
     def _distinct(self, leaf: Any) -> dict[str, str]:
         """Map each source to the first that holds the same value."""
