@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import cloudpickle
-
 from pymc_cpp._options import Options, Request
 from pymc_cpp._preparation import PreparedFit, prepare
 from pymc_cpp._results import advice
@@ -13,6 +11,7 @@ from pymc_cpp._results.arviz_view import predictors
 from pymc_cpp._results.containers import Container, read_groups, snapshot, with_groups
 from pymc_cpp._results.groups import Labeller
 from pymc_cpp._tables import Table, read_table
+from pymc_cpp._util import pickles
 from pymc_cpp._util.arguments import Seed
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.memory import require_memory
@@ -37,7 +36,8 @@ class Predictor:
 
     It does all the work that does not depend on the new rows, and gives the warnings about the fit.
     It keeps no model, so later changes to the model or to `idata` do not affect it. It can be
-    pickled, for the same versions of this package and of PyMC, and called from several threads.
+    called from several threads. A pickle of it is a cache: with another version of Python, of PyMC
+    or of this package, loading it raises an error.
 
     Parameters
     ----------
@@ -124,12 +124,11 @@ class Predictor:
             specification.name, self._samples, specification.labels, prepared.diagnostics
         )
 
-    def __getstate__(self) -> bytes:
-        # A specification is made of closures, which the standard pickler refuses.
-        return bytes(cloudpickle.dumps(vars(self)))
+    def __getstate__(self) -> tuple[pickles.Versions, bytes]:
+        return pickles.dumps(vars(self))
 
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
+    def __setstate__(self, state: tuple[pickles.Versions, bytes] | bytes) -> None:
+        vars(self).update(pickles.loads(state, "Predictor"))
 
     def predict(
         self,

@@ -89,3 +89,14 @@ def test_the_training_rows_are_judged_and_factorised_once(monkeypatch):
     expected = pymc_cpp.summary(predictor.predict(X_new))
     monkeypatch.delattr("pymc_cpp.core.linalg.conditioning.DensePosterior")
     assert pymc_cpp.summary(predictor.predict(X_new)).equals(expected)
+
+
+def test_a_pickle_from_other_versions_says_so_before_it_is_opened():
+    predictor = pymc_cpp.Predictor(pymc_cpp.sample_conjugate(*regression()[:2], draws=5))
+    versions, _ = predictor.__getstate__()
+    for state, cause in [
+        (b"a payload with no versions", "an earlier release"),
+        ((versions | {"Python": "3.9"}, b"foreign bytecode"), "Python 3.9, and this is 3.1"),
+    ]:
+        with pytest.raises(pickle.UnpicklingError, match=f"pickled by {cause}.* again"):
+            predictor.__setstate__(state)
