@@ -5,9 +5,9 @@ With ``g`` a row's score and ``I`` its information, both averaged over the predi
     pseudo-response = mean + g / I,     with precision I
 
 Conditioning on those gives the next mean: this is iteratively reweighted least squares. Its fixed
-point has about the mean of the best Gaussian approximation to the posterior. An exponential family
-uses its observed information. Any other uses the expected one, which is positive and smooth even
-where the likelihood is not log-concave or has a kink.
+point has about the mean of the best Gaussian approximation to the posterior. ``I`` is the observed
+information, kept within a range of the expected one, so that it is positive even where the
+likelihood is not log-concave. The averaging rounds any kink.
 """
 
 from dataclasses import dataclass, replace
@@ -50,12 +50,9 @@ def pseudo_observations(
     predictor, step = nodes(mean, variance, scale)
     information = Information.at(observation, mean, variance, scale)
     left, middle, right = observation.log_likelihood(response, predictor).T
-    slope, precision = (right - left) / (2 * step), information.fisher
-    if information.linear_score:
-        observed = (2 * middle - left - right) / step**2
-        precision = np.clip(
-            observed, precision / _OBSERVED_RANGE[0], precision * _OBSERVED_RANGE[1]
-        )
+    slope, observed = (right - left) / (2 * step), (2 * middle - left - right) / step**2
+    expected = information.fisher
+    precision = np.clip(observed, expected / _OBSERVED_RANGE[0], expected * _OBSERVED_RANGE[1])
     precision = np.maximum(precision, np.abs(slope) / (_FARTHEST * scale))
     return mean + slope / precision, precision, information
 

@@ -3,6 +3,12 @@
     exponential family     I = mean'(eta)**2 / variance(eta)
     any other              I = sum over cells of mass'(eta)**2 / mass(eta)
 
+A change in the predictor's variance alters the response's distribution about as ``B / 2`` times
+that change in its mean would, where
+
+    exponential family     B = mean''(eta) / mean'(eta)
+    any other              B = (sum over cells of mass'(eta) mass''(eta) / mass(eta)) / I
+
 Cutting the responses into cells serves densities, counts and atoms alike. Derivatives are taken
 over Gauss and Hermite's three nodes: the predictor's mean, and ``sqrt(3)`` sd to either side. So
 they are averaged over its uncertainty, and a kink does no harm.
@@ -70,6 +76,17 @@ class Cells:
         # Cells far in a tail hold rounding errors only.
         return np.square(change / step) / np.maximum(self.mass @ masses, 1e-14)
 
+    def moments(self, step: Array, alpha: float = 0.0) -> tuple[Array, Array]:
+        """Return ``I`` and ``B``, each (rows,), with the cells weighted by ``density**alpha``.
+
+        The masses must be those at the three `nodes`, which are `step` apart.
+        """
+        (left, middle, right), mass = np.moveaxis(self.mass, -1, 0), self.mass @ MASSES
+        slope, bend = (right - left) / (2 * step), (right - 2 * middle + left) / step**2
+        score = (mass / self.width) ** alpha * slope / np.maximum(mass, 1e-14)
+        fisher = np.sum(score * slope, axis=0)
+        return fisher, np.nan_to_num(np.sum(score * bend, axis=0) / (fisher + _TINY))
+
 
 @dataclass(frozen=True)
 class Information:
@@ -81,15 +98,15 @@ class Information:
         The expected information.
     log_slope : ndarray
         The slope of its logarithm.
-    mean_curvature : ndarray
-        In an exponential family, the second derivative of the mean over the first; else 0.
+    bend : ndarray
+        ``B``.
     linear_score : bool
-        Whether it is one.
+        Whether the likelihood is an exponential family.
     """
 
     fisher: Array
     log_slope: Array
-    mean_curvature: Array
+    bend: Array
     linear_score: bool
 
     @classmethod
@@ -108,19 +125,16 @@ class Information:
             fisher = slopes.mean(axis=1) ** 2 / (variances @ MASSES + _TINY)
             sd = np.sqrt(variances) + np.sqrt(_TINY)
             left, right = (slopes / sd[:, 1:] * slopes / sd[:, :-1]).T
-            mean_curvature = np.log(slopes[:, 1] / slopes[:, 0]) / step
+            bend = np.log(slopes[:, 1] / slopes[:, 0]) / step
         else:
             predictor, step = nodes(mean, _CLOSE * variance, predictor_scale)
             cells = Cells.of(observation, predictor, 0 * mean)
-            fisher = cells.terms(0, 2, 2 * step, MASSES).sum(axis=0)
+            fisher, bend = cells.moments(step)
             left = cells.terms(0, 1, step, np.array([0.5, 0.5, 0])).sum(axis=0)
             right = cells.terms(1, 2, step, np.array([0, 0.5, 0.5])).sum(axis=0)
-            mean_curvature = 0 * mean
         least = 1e-12 / predictor_scale**2
         log_slope = np.log((right + least) / (left + least)) / step
-        return cls(
-            np.fmax(fisher, least), np.nan_to_num(log_slope), np.nan_to_num(mean_curvature), linear
-        )
+        return cls(np.fmax(fisher, least), np.nan_to_num(log_slope), np.nan_to_num(bend), linear)
 
 
 def emphasis(
@@ -128,15 +142,16 @@ def emphasis(
     mean: Array,
     variance: Array,
     predictor_scale: float,
-    alphas: Array,
-) -> Array:
-    """Return ``E[p(y)**alpha score**2] / E[score**2]`` for k alphas, of shape (k, rows).
+    alpha: float,
+) -> tuple[Array, Array]:
+    """Weight the responses by ``density**alpha``, as the density power divergence does.
 
-    The density power divergence weights each row by it.
+    Returns
+    -------
+    share, bend : ndarray of shape (rows,)
+        The weighted ``I`` over the plain one, and the weighted ``B``.
     """
     predictor, step = nodes(mean, _CLOSE * variance, predictor_scale)
     cells = Cells.of(observation, predictor, 0 * mean)
-    terms, density = cells.terms(0, 2, step, MASSES), cells.mass @ MASSES / cells.width
-    return np.array([np.sum(terms * density**a, axis=0) for a in alphas]) / (
-        terms.sum(axis=0) + _TINY
-    )
+    weighted, bend = cells.moments(step, alpha)
+    return weighted / (cells.terms(0, 2, 2 * step, MASSES).sum(axis=0) + _TINY), bend

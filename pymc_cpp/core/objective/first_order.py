@@ -8,11 +8,15 @@ The shift is on the scale of the linear predictor. For a new row, training row `
 
 in the five arrays of the pseudo-observations. ``I`` is the new row's information, and ``k`` is the
 divergence's curvature over the Fisher information. Let ``c = w s2`` be the covariance of the two
-predictors, and ``h`` the new row's leverage. In an exponential family the centres move by
+predictors, and ``h`` the new row's leverage. The centres move by
 
-    (c m''/m' + (1 - h) k3 / v) / 2  +  (1 - h) v t''/t'  -  v h m''/m' / 2
+    (c B[i] + (1 - h) k3 / v) / 2
 
-where ``m`` is the mean, ``t`` the natural parameter and ``k3`` the predictor's third cumulant.
+where ``B`` is that of `information` and ``k3`` the new predictor's third cumulant. In an
+exponential family with mean ``m`` and natural parameter ``t`` they also move by
+
+    (1 - h) v t''/t'  -  v h m''/m' / 2
+
 ``docs/likelihoods.md`` derives this. `quadrature` takes over where it is not enough.
 """
 
@@ -24,7 +28,8 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.slices import cached_runs
-from pymc_cpp.core.laplace.approximation import MASSES, SCORES, LaplaceApproximation
+from pymc_cpp.core.laplace.approximation import LaplaceApproximation
+from pymc_cpp.core.laplace.cumulants import third_derivative
 from pymc_cpp.core.laplace.information import Information, emphasis
 from pymc_cpp.core.linalg.conditioning import MIN_WEIGHT
 from pymc_cpp.core.linalg.gaussian import Forecast
@@ -32,18 +37,19 @@ from pymc_cpp.core.model.observation import ObservationModel
 from pymc_cpp.core.objective.divergences import DPD, GaussianWell
 
 # Against quadrature, the error of a parabola for each sd over which the natural parameter, or the
-# mean, is curved. With few rows it is never trusted.
-_NATURAL_ERROR, _CURVATURE_ERROR, _FEW_ROWS = 0.5, 0.1, 40
+# mean, is curved. With few rows it is never trusted: the terms of second order, which are about
+# the leverage times those of first order, may then be most of the shift.
+_NATURAL_ERROR, _CURVATURE_ERROR, _FEW_ROWS = 0.5, 0.1, 100
 _MOST_STEP_ERROR = 3.0
 
 
-def divergence_curvature(fit: LaplaceApproximation, divergence: GaussianWell) -> Array:
-    """Return each row's ``k``: the divergence's curvature over the Fisher information."""
+def divergence_shape(fit: LaplaceApproximation, divergence: GaussianWell) -> tuple[Array, Array]:
+    """Return each training row's ``k`` and ``B``, of shape (n,)."""
     if divergence.code != DPD:
-        return np.full(len(fit.weights), 0.25)
+        return np.full(len(fit.weights), 0.25), fit.information.bend
     mean, variance, scale = fit.loo_marginal[0], fit.marginal[1], fit.likelihood.predictor_scale
-    alpha = np.array([divergence.alpha])
-    return (1 + alpha) * emphasis(fit.observation, mean, variance, scale, alpha)[0]
+    share, bend = emphasis(fit.observation, mean, variance, scale, divergence.alpha)
+    return (1 + divergence.alpha) * share, bend
 
 
 def non_normality(fit: LaplaceApproximation) -> Array:
@@ -59,9 +65,9 @@ class TrainingTerms(NamedTuple):
     residual, variance : ndarray
         The leave-one-out ``e`` and ``s2``.
     height : ndarray
-        ``k / s2``, with the expected information in ``s2``.
-    mean_curvature, third_derivative : ndarray
-        ``m''/m'``, and the log likelihood's third derivative over its precision cubed.
+        ``k / s2``, with the expected information at the leave-one-out mean in ``s2``.
+    bend, third_derivative : ndarray
+        ``B``, and the log likelihood's third derivative over its precision cubed.
     step_error : ndarray
         Roughly the relative error of leaving the row out by one Newton step, and not by a refit.
     non_normality : ndarray
@@ -70,36 +76,33 @@ class TrainingTerms(NamedTuple):
     residual: Array
     variance: Array
     height: Array
-    mean_curvature: Array
+    bend: Array
     third_derivative: Array
     step_error: Array
     non_normality: Array
 
     @classmethod
     def of(
-        cls, fit: LaplaceApproximation, curvature: Array, centred: Array | None
+        cls, fit: LaplaceApproximation, shape: tuple[Array, Array], centred: Array | None
     ) -> "TrainingTerms":
         """Gather them. Robust mode, which marks some rows as `centred`, needs no skew."""
         loo, information, (mean, variance) = fit.gaussian.loo, fit.information, fit.marginal
-        excess = (1 / information.fisher - 1 / fit.precision) / np.maximum(fit.weights, MIN_WEIGHT)
-        mean_curvature = third = np.zeros(len(mean))
-        if information.linear_score and centred is None:
-            sd = np.maximum(np.sqrt(variance), 1e-3 * fit.likelihood.predictor_scale)
-            points = mean[:, None] + sd[:, None] * SCORES
-            around = fit.observation.log_likelihood(fit.model.response, points)
-            # Stein's identity turns the average of a derivative into one of a Hermite polynomial.
-            third = around @ (MASSES * (SCORES**3 - 3 * SCORES)) * (loo.noise / sd) ** 3
-            mean_curvature = information.mean_curvature
+        fisher, move = information.fisher, fit.loo_marginal[0] - mean
+        bend = third = np.zeros(len(mean))
+        if centred is None:
+            bend, third = shape[1], third_derivative(fit) / fit.precision**3
+            fisher = fisher * np.exp(np.clip(information.log_slope * move, -1, 1))
+        excess = (1 / fisher - 1 / fit.precision) / np.maximum(fit.weights, MIN_WEIGHT)
         # One step is wrong if, over the distance that the row moves its own fitted value, the
         # information changes, the well stops being a parabola, or the posterior is left behind.
-        move = np.abs(mean - fit.loo_marginal[0])
+        move = np.abs(move)
         step_error = np.abs(information.log_slope) * move + move**2 / (loo.latent + loo.noise)
         step_error += _CURVATURE_ERROR * move / np.sqrt(variance)
         return cls(
             loo.centred_on_plugin(centred).residual,
             loo.variance,
-            curvature / (loo.variance + excess),
-            mean_curvature,
+            shape[0] / (loo.variance + excess),
+            bend,
             third,
             np.minimum(step_error, _MOST_STEP_ERROR),
             non_normality(fit),
@@ -173,9 +176,10 @@ class Parabolas:
             sums[:, block] = part
         curvature, third, sd, h = sums[0], sums[3], np.sqrt(v), v / total
         centre, curved, _, error, non_normal = sums[1:] / np.maximum(curvature, 1e-300)
-        shift, own = centre + curved / 2, information.mean_curvature
-        natural = information.log_slope - own if information.linear_score else 0.0
-        if terms.mean_curvature.any():
+        shift, own, natural = centre + curved / 2, np.zeros(len(v)), np.zeros(len(v))
+        if information.linear_score:  # any other candidate is a Normal observation
+            own, natural = information.bend, information.log_slope - information.bend
+        if terms.bend.any() or terms.third_derivative.any():  # robust mode has neither
             shift += (1 - h) * (third / v / 2 + v * natural) - v * h * own / 2
         error = error / sd + _CURVATURE_ERROR * non_normal**2
         error += (_NATURAL_ERROR * np.abs(natural) + _CURVATURE_ERROR * np.abs(own)) * sd

@@ -1,10 +1,10 @@
-"""The shift under a observation from the true predictive distributions, where parabolas fall short.
+"""The shift from the true predictive distributions, where parabolas fall short.
 
 For each training row ``i`` that matters to a new row, and a candidate ``a``:
 
     p[i](y) = integral of p(y | eta) q(eta) over eta,   q the leave-one-out marginal of eta[i]
     the new row's predictor is tilted by the candidate's likelihood, on a grid
-    eta[i] follows by regression on it, which gives the swapped predictive
+    eta[i] follows by quadratic regression on it, which gives the swapped predictive
 
 The two predictives are compared cell by cell. All other rows keep their parabolas. A row that
 moves the fit by much is left out by a refit, and not by one Newton step.
@@ -16,7 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.laplace.approximation import MASSES, SCORES, LaplaceApproximation
+from pymc_cpp.core.laplace.cumulants import OneStep
 from pymc_cpp.core.laplace.information import Cells
 from pymc_cpp.core.linalg.gaussian import Forecast
 from pymc_cpp.core.model.matrices import NewMatrices
@@ -53,6 +55,11 @@ class LeaveOneOutPredictives:
     def __reduce__(self) -> tuple[type, tuple[LaplaceApproximation, Array]]:
         return LeaveOneOutPredictives, (self.fit, self._step_error)
 
+    @cached_property
+    def one_step(self) -> OneStep:
+        """What stands for a refit in all other rows than the `refitted` ones."""
+        return OneStep(self.fit)
+
     def without(self, row: int) -> LaplaceApproximation:
         """Return the fit without one of the `refitted` rows."""
         with self._lock:
@@ -64,7 +71,7 @@ class LeaveOneOutPredictives:
 
     def loo_marginal(self, rows: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of some rows' predictors, each without its row."""
-        mean, variance = (x[rows] for x in self.fit.loo_marginal)
+        mean, variance = (x[rows] for x in self.one_step.marginal)
         for row in np.intersect1d(rows, self.refitted).tolist():
             mean[rows == row], variance[rows == row] = (
                 x[row] for x in self.without(row).loo_marginal
@@ -100,7 +107,8 @@ class _Tilt:
     ----------
     offset, variance : ndarray of shape (m, K)
     natural, cumulant : ndarray of shape (m, G)
-        A candidate mean ``a`` has log likelihood ``a * natural - cumulant``.
+        A candidate ``a`` has log likelihood ``a * natural - cumulant``. It is a mean response in
+        an exponential family, and in any other a Normal observation of the predictor's shift.
     powers : ndarray of shape (3, m, K, G)
         The density times the standardised predictor to the powers 0, 1 and 2.
     resolved : ndarray of bool, shape (m,)
@@ -119,20 +127,25 @@ class _Tilt:
         observation: ObservationModel,
         mean: Array,
         fisher: Array,
+        linear_score: bool,
         skew: Array,
         offset: Array,
         variance: Array,
     ) -> "_Tilt":
-        """Integrate the score ``(a - mean) mean' / variance`` along the grid."""
+        """In an exponential family, integrate the score ``(a - mean) mean' / variance``."""
         sd = np.sqrt(variance)
         low, high = (offset - _REACH * sd).min(axis=1), (offset + _REACH * sd).max(axis=1)
         grid = np.linspace(low, high, _POINTS, axis=1)
-        likelihood = observation(mean[:, None] + (grid[:, 1:] + grid[:, :-1]) / 2)
-        ends = np.broadcast_to(observation(mean[:, None] + grid).mean(), grid.shape)
-        steps = np.diff(ends, axis=1) / (likelihood.variance() + 1e-290)
-        natural, cumulant = (
-            np.pad(x.cumsum(axis=1), ((0, 0), (1, 0))) for x in (steps, steps * likelihood.mean())
-        )
+        if linear_score:
+            likelihood = observation(mean[:, None] + (grid[:, 1:] + grid[:, :-1]) / 2)
+            ends = np.broadcast_to(observation(mean[:, None] + grid).mean(), grid.shape)
+            steps = np.diff(ends, axis=1) / (likelihood.variance() + 1e-290)
+            natural, cumulant = (
+                np.pad(x.cumsum(axis=1), ((0, 0), (1, 0)))
+                for x in (steps, steps * likelihood.mean())
+            )
+        else:
+            natural, cumulant = fisher[:, None] * grid, fisher[:, None] * grid**2 / 2
         # A log-Gamma shape with that skew, which is exact for a Poisson rate.
         slant = np.where(np.abs(skew) < _SKEWS[0], _SKEWS[0], -np.clip(skew, -_SKEWS[1], _SKEWS[1]))
         slant = slant[:, None, None]
@@ -214,20 +227,21 @@ class Refinement:
         self._mean, self._variance = parabolas.forecast.mean[chosen], parabolas.variance[chosen]
         self._fisher, n = parabolas.information.fisher[chosen], len(training.residual)
         v, influence = self._variance[:, None], parabolas.forecast.influence(chosen)
-        covariance, offset = influence * training.variance, -influence * training.residual
-        height = training.heights(influence, v + 1 / self._fisher[:, None])
+        offset, variance, covariance, bow = loo.one_step.without(influence, v)
+        height = training.height * np.square(covariance / (variance + 1 / self._fisher[:, None]))
         count = n if n <= _FEW_ROWS else _NEAR_ROWS
         need = height * (np.abs(offset) / np.sqrt(v) * training.step_error + _LEAST_NEED)
         self.near = near = np.sort(np.argpartition(-need, count - 1, axis=1)[:, :count], axis=1)
-        centre = offset + training.mean_curvature * covariance / 2
+        centre = offset + covariance * (training.bend + bow / (covariance**2 + 1e-300)) / 2
         np.put_along_axis(height, near, 0.0, axis=1)
         self._far = height.sum(axis=1)
         self._far_centre = np.sum(height * centre, axis=1) / np.maximum(self._far, 1e-300)
 
-        influence, covariance, offset = (
-            np.take_along_axis(x, near, axis=1) for x in (influence, covariance, offset)
+        variance, covariance, offset, bow = (
+            np.take_along_axis(x, near, axis=1) for x in (variance, covariance, offset, bow)
         )
-        variance = v + influence * covariance
+        # The quadratic term of each near row's regression on the new one, both standardised.
+        self._bow = bow / (2 * v * np.sqrt(loo.fit.marginal[1][near]))
         for row in np.intersect1d(near, loo.refitted).tolist():
             fit, (which, place) = loo.without(row), np.nonzero(near == row)
             if row not in forecasts:
@@ -248,34 +262,35 @@ class Refinement:
         )
         # A last column stands for all the far rows, which leave the posterior as it is.
         self._offset, self._spread = np.c_[offset, 0 * v], np.c_[variance, v]
-        self._tilt = None
-        if parabolas.information.linear_score:
-            self._tilt = _Tilt.of(
-                self._observation,
-                self._mean,
-                self._fisher,
-                parabolas.skew[chosen],
-                self._offset,
-                self._spread,
-            )
+        self._linear_score = parabolas.information.linear_score
+        self._tilt = _Tilt.of(
+            self._observation,
+            self._mean,
+            self._fisher,
+            self._linear_score,
+            parabolas.skew[chosen],
+            self._offset,
+            self._spread,
+        )
 
     def _tilted(self, shifts: Array) -> tuple[Array, Array]:
         odds = (self._spread * self._fisher[:, None])[..., None]
         gaps = (shifts[:, None] - self._offset[..., None]) / np.sqrt(self._spread)[..., None]
         mean, variance = gaps * odds / (1 + odds), 1 / (1 + odds) + 0 * gaps
-        if self._tilt is None:
-            return mean, variance
-        spread = np.outer(np.sqrt(self._variance), SCORES)
-        points = (self._mean[:, None] + shifts)[..., None] + spread[:, None]
-        means = self._observation(points.reshape(len(points), -1)).mean()
-        exact = self._tilt.moments(means.reshape(points.shape) @ MASSES)
+        candidates = shifts
+        if self._linear_score:
+            spread = np.outer(np.sqrt(self._variance), SCORES)
+            points = (self._mean[:, None] + shifts)[..., None] + spread[:, None]
+            means = self._observation(points.reshape(len(points), -1)).mean()
+            candidates = means.reshape(points.shape) @ MASSES
+        exact = self._tilt.moments(candidates)
         usable = self._tilt.resolved[:, None, None] & np.isfinite(exact[0] + exact[1])
         return np.where(usable, exact[0], mean), np.where(usable, exact[1], variance)
 
     def terms(self, shifts: Array) -> Array:
         """Return the near rows' terms and the sum of the rest, (m, K + 1, A), at shifts (m, A)."""
         (mean, variance), rho = self._tilted(shifts), self._correlation[..., None]
-        gap = rho * mean[:, :-1]
+        gap = rho * mean[:, :-1] + self._bow[..., None] * (variance[:, :-1] - 1)
         within = np.clip(gap, -_OWN_REACH, _OWN_REACH)
         swapped = _normal_weights(within, 1 - rho**2 * (1 - variance[:, :-1])) @ self._mass
         beyond = np.maximum(np.abs(gap) / _OWN_REACH, 1.0) ** 2

@@ -61,7 +61,7 @@ class LaplacePosterior(ConditionalPosterior):
 
     model: LatentGaussianModel
     fit: LaplaceApproximation
-    _curvatures: dict[tuple[int, float], Array] = field(default_factory=dict)
+    _curvatures: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict)
     closed_form = False
 
     @property
@@ -88,7 +88,7 @@ class LaplacePosterior(ConditionalPosterior):
         return self._observations(rows)(self.theta[None])
 
     def at(self, theta: Array) -> Self:
-        """Keep the divergences' curvatures, which are costly and hardly change with the draw."""
+        """Keep each row's ``k`` and ``B``, which are costly and hardly change with the draw."""
         fit = self.fit.at(theta)
         return self if fit is self.fit else replace(self, fit=fit)
 
@@ -208,7 +208,7 @@ class LaplacePosterior(ConditionalPosterior):
     def _terms(self, divergence: GaussianWell) -> TrainingTerms:
         key = divergence.code, divergence.alpha
         if key not in self._curvatures:
-            self._curvatures[key] = first_order.divergence_curvature(self.fit, divergence)
+            self._curvatures[key] = first_order.divergence_shape(self.fit, divergence)
         return TrainingTerms.of(self.fit, self._curvatures[key], self.model.centred_on_plugin)
 
     def _parabolas(

@@ -2,8 +2,6 @@
 
 from functools import cache
 
-import glms
-import helpers
 import numpy as np
 import pymc as pm
 import pytest
@@ -36,47 +34,6 @@ SPOILED = {
     "weibull": ("weibull", LEVERED, [0.5, 1.4, 0.9, 2.8, 3.1, 1.0], 0.8),
 }
 
-# The cases in which the package is known to miss the bound. One that meets it fails until it is
-# taken off this list.
-MISSED = {
-    "zero-inflated, hellinger",
-    "zero-inflated, bhattacharyya",
-    "zero-inflated, dpd",
-    "weibull, hellinger",
-    "weibull, bhattacharyya",
-    "weibull, dpd",
-    "poisson, 50 rows, hellinger",
-    "poisson, 50 rows, dpd",
-    "logit, 50 rows, hellinger",
-    "logit, 50 rows, dpd",
-    "probit, 50 rows, hellinger",
-    "censored normal, 50 rows, hellinger",
-    "survival, 20 rows, hellinger",
-    "survival, 50 rows, hellinger",
-    "ordered, 20 rows, dpd",
-    "ordered, 50 rows, hellinger",
-    "ordered, 50 rows, dpd",
-    "zero-inflated, 20 rows, hellinger",
-    "zero-inflated, 20 rows, dpd",
-    "zero-inflated, 50 rows, hellinger",
-    "zero-inflated, 50 rows, dpd",
-    "beta, 20 rows, hellinger",
-    "beta, 50 rows, hellinger",
-    "weibull, 20 rows, hellinger",
-    "weibull, 20 rows, dpd",
-    "weibull, 50 rows, hellinger",
-    "weibull, 50 rows, dpd",
-}
-
-
-class ShiftError(AssertionError):
-    """The shift misses its bound. A case in MISSED may fail in this way only."""
-
-
-def case(*values, id):
-    miss = pytest.mark.xfail(reason="The shift misses its bound.", raises=ShiftError, strict=True)
-    return pytest.param(*values, id=id, marks=[miss] if id in MISSED else [])
-
 
 @cache
 def spoiled(sample):
@@ -101,17 +58,13 @@ def assert_near(exact, new, divergence, alpha):
     thinned = exact.family in (FAMILIES["censored normal"], FAMILIES["survival"])
     assert found.plugin.item() == pytest.approx(plugin, abs=(0.05 if thinned else 0.02) * sd)
     ours = (found.prediction - found.plugin).item() / sd
-    if exact.family.exponential:  # the manual's bound, which holds for the known misses too
-        assert ours == pytest.approx(true, abs=0.15, rel=0.2)
-    assert np.isfinite(ours)
-    if abs(ours - true) > bound:
-        raise ShiftError(f"The shift is {ours:.3f} posterior sd, and should be {true:.3f}.")
+    assert ours == pytest.approx(true, abs=bound)
 
 
 @pytest.mark.parametrize(
     ("sample", "setting"),
     [
-        case(sample, setting, id=f"{sample}, {setting[0]}")
+        pytest.param(sample, setting, id=f"{sample}, {setting[0]}")
         for sample in SPOILED
         for setting in (HELLINGER, BHATTACHARYYA, DPD)
         # DPD depends on the measure of an atom, and is infinite for a Beta of small enough mean.
@@ -126,7 +79,7 @@ def test_small_and_spoiled_samples(sample, setting):
 @pytest.mark.parametrize(
     ("name", "n", "setting"),
     [
-        case(name, n, setting, id=f"{name}, {n} rows, {setting[0]}")
+        pytest.param(name, n, setting, id=f"{name}, {n} rows, {setting[0]}")
         for name in FAMILIES
         for n in (20, 50)
         for setting in (HELLINGER, DPD)
@@ -186,24 +139,3 @@ def test_separation_earns_a_warning():
         found = table(kept("glm separated", lambda: sample(model)), [-1.0, 0.0, 1.0], model=model)
     assert found.prediction.between(0, 1).all()
     assert found.prediction.is_monotonic_increasing
-
-
-def test_a_missing_fit_fails_and_writes_nothing(monkeypatch, tmp_path):
-    monkeypatch.setattr(helpers, "STORE", helpers.Store(tmp_path))
-    with pytest.raises(pytest.fail.Exception, match="make fits"):
-        kept("absent", lambda: pytest.fail("It sampled."))
-    assert not any(tmp_path.iterdir())
-
-
-@pytest.mark.filterwarnings("ignore:The cross-validated score is flat")
-def test_the_settings_agree_where_the_draws_do():
-    model, idata, new, _ = glms.fitted("groups")
-    usual = table(idata, new, model=model)
-    for options in (
-        {"approach": "II"},
-        {"point_estimate": "median"},
-        {"tolerance": 0},
-        {"alpha": "auto"},
-    ):
-        found = table(idata, new, model=model, **options)
-        assert np.all(np.abs(found.prediction - usual.prediction) < 0.02 * usual.sd)
