@@ -4,6 +4,7 @@ from functools import cache
 
 import glms
 import numpy as np
+import pymc as pm
 import pytest
 import zoo
 from helpers import flat, table, thinned
@@ -116,3 +117,30 @@ def test_an_unfinished_iteration_is_reported(name, step, value, monkeypatch):
     monkeypatch.setattr(f"pymc_cpp.core.{step}", value)
     with pytest.warns(pymc_cpp.CPPWarning, match="did not finish"):
         assert not table(thinned(idata, slice(5)), new, model=model).converged.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["logistic", "normal"])
+def test_with_many_hyperparameters_the_mean_and_the_median_keep_their_promise(name):
+    """Under a horseshoe, guesses at single draws are poor, and can leave the range of a mean."""
+    rng = np.random.default_rng(0)
+    X, slopes = rng.normal(size=(100, 7)), np.array([2, -1.5, 0.4, 0, 0, 0, 0])
+    with pm.Model() as model:
+        x = pm.Data("X", X[:80])
+        scales = pm.HalfCauchy("tau", 0.5) * pm.HalfCauchy("lam", 1, shape=7)
+        mu = x @ (pm.Normal("z", shape=7) * scales)
+        if name == "logistic":
+            y = rng.logistic(X[:80] @ slopes) > 0
+            pm.Bernoulli("y", logit_p=mu, observed=y, shape=x.shape[0])
+        else:
+            y = rng.normal(X[:80] @ slopes)
+            pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=y, shape=x.shape[0])
+        idata = pm.sample(200, tune=200, chains=1, random_seed=0, progressbar=False)
+    new = 1.5 * X[80:]
+    usual = pymc_cpp.predict(idata, new, model=model)
+    draws = flat(usual, "cpp", "y")
+    np.testing.assert_allclose(draws.mean(axis=0), pymc_cpp.summary(usual).prediction, atol=1e-12)
+    found, truth = (
+        table(idata, new, model=model, point_estimate="median", tolerance=x) for x in (None, 0)
+    )
+    assert np.all(np.abs(found.prediction - truth.prediction) <= 0.01 * truth.sd)

@@ -50,3 +50,16 @@ def correct_by_sample(guess: Estimate, evaluate: Evaluate, inverse: Array) -> Es
     pairs = zip(guess.quantities, corrections, strict=True)
     quantities: list[ByDraw] = [Offset(x, offset) if offset.any() else x for x, offset in pairs]
     return Estimate(quantities, errors, active)
+
+
+def check_spread(estimate: Estimate, evaluate: Evaluate, inverse: Array, quantity: int) -> Estimate:
+    """Make pending the rows whose misses in one quantity have a larger sd than is allowed.
+
+    Misses cancel in a mean over the draws, but need not in a median.
+    """
+    draws, rows = sampling_order(len(inverse))[:FIRST_SAMPLE], np.arange(len(estimate.error))
+    fresh = stacked(evaluate(inverse[draws], rows))
+    gaps = fresh.values[quantity] - estimate.quantities[quantity].at(draws)
+    return estimate._replace(
+        pending=rows[gaps.std(axis=-1) > fresh.allowed[quantity].mean(axis=-1)]
+    )

@@ -26,13 +26,13 @@ from pymc_cpp.core.draws.every_draw import Batched, ByMedoid, Conditioner
 from pymc_cpp.core.draws.interpolation import Nodes, average, interpolate, most_nodes
 from pymc_cpp.core.draws.medoids import Medoids
 from pymc_cpp.core.draws.posteriors import Posteriors
-from pymc_cpp.core.draws.sampling import correct_by_sample
+from pymc_cpp.core.draws.sampling import check_spread, correct_by_sample
 from pymc_cpp.core.linalg.by_draw import ByDraw, Lookup
 from pymc_cpp.core.model.matrices import Rows, count_rows, take_rows
 from pymc_cpp.core.objective.divergences import DensityPower, Divergence
 from pymc_cpp.core.objective.minimiser import SEVERAL, UNIQUE
 from pymc_cpp.core.posterior import ConditionalPosterior
-from pymc_cpp.core.posterior.base import QUANTITIES, SHIFT, ShiftSolver
+from pymc_cpp.core.posterior.base import MINIMISER, QUANTITIES, SHIFT, ShiftSolver
 from pymc_cpp.core.posterior.predictive import GaussianPredictor
 
 # The share of a tolerance that a check may use up, and that a single solve may.
@@ -227,8 +227,8 @@ class DrawSolver:
             return self._conditioner.predictor(rows)[0]
         return self.solve(Sweep(self, rows, None)).predictor
 
-    def solve(self, sweep: Sweep) -> Drawwise:
-        """Find each draw's plug-in and minimiser, for the rows of a sweep."""
+    def solve(self, sweep: Sweep, *, median: bool = False) -> Drawwise:
+        """Find each draw's plug-in and minimiser, well enough for their mean or their `median`."""
         status, smooth = np.full(sweep.m, UNIQUE), np.ones(sweep.m, dtype=bool)
         # Where the user's own draws are shifted, a prediction depends on the shift alone.
         only_shift = self.tolerance is None and self.central.model.own_draws is not None
@@ -252,6 +252,10 @@ class DrawSolver:
             predictor, expected = self._conditioner.predictor(sweep.rows)
             guess = [*predictor, Lookup.constant(np.zeros(sweep.m)), expected]
         estimate = self.estimate(evaluate, sweep.m, [0, 1, 1, 0, 0], guess)
+        if median and self.tolerance is None:
+            checked[MINIMISER], inverse = True, self.posteriors.inverse
+            estimate = check_spread(estimate, evaluate, inverse, MINIMISER)
+            estimate = solve_pending(estimate, evaluate, inverse)
         *moments, shift, minimiser = estimate.quantities
         return Drawwise(
             GaussianPredictor(*moments),

@@ -244,7 +244,14 @@ class SampledPredictive:
     def expected_responses(self) -> Array:
         assert self.minimiser is not None
         low, high = mixture.support(self._clean, len(self.values))
-        moved = _recentred(self.minimiser, self._moments.mean)
+        mean = self._moments.mean
+        moved = _recentred(self.minimiser, mean)
+        # Clipping would change their mean, so draws that leave the support all shrink towards it.
+        excess = np.fmax(
+            (moved.max(axis=1) - mean) / (high - mean), (mean - moved.min(axis=1)) / (mean - low)
+        )
+        wide = excess > 1
+        moved[wide] = mean[wide, None] + (moved[wide] - mean[wide, None]) / excess[wide, None]
         return np.clip(moved, low[:, None], high[:, None], out=moved)
 
     def parts(self) -> Likelihood:

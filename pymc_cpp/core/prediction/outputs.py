@@ -141,7 +141,7 @@ class OutputBuilder:
     ) -> None:
         wanted, model = self.specification, self.solver.central.model
         sweep = Sweep(self.solver, rows, self.divergence)
-        each = self.solver.solve(sweep)
+        each = self.solver.solve(sweep, median=wanted.median and not wanted.averaged)
         if wanted.averaged:
             each = minimise_averaged(self.solver, sweep, self.divergence, each)
         out["converged"][:] = each.status != FAILED
