@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= auto
-LONG_MARKS := simulation or brute_force or slow or example
+LONG_MARKS := simulation or brute_force or slow or example or sweep
 # The tests' models are tiny, so optimising their C code costs more than it saves.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTENSOR_FLAGS=$${PYTENSOR_FLAGS:+$$PYTENSOR_FLAGS,}gcc__cxxflags=-O0 \
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
@@ -51,6 +51,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python examples/benchmarks/robustness.py
 	$(BIN)/python examples/benchmarks/real_data.py
 	$(BIN)/python examples/benchmarks/robust_glm.py
+	$(BIN)/python examples/benchmarks/error_kinds.py
 
 paper: $(VENV)/extra-examples
 	$(BIN)/python examples/paper/reproduce.py $(if $(BODYFAT),--bodyfat "$(BODYFAT)")

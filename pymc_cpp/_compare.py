@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, default_ci_prob, read_groups
+from pymc_cpp._results.pareto import pareto_smooth
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import positive_number, probability
 from pymc_cpp._util.progress import progress_bar
@@ -13,8 +15,11 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.core.posterior.base import LeaveOneOutScores
-from pymc_cpp.core.validation.leave_one_out import plain_scores, robust_scores
+from pymc_cpp.core.robust.driver import reweight
+from pymc_cpp.core.validation.leave_one_out import Validation, leave_one_out
 from pymc_cpp.readers import Fit, ModelSpecification, read_fit
+
+_METHODS = ["plugin", "cpp", "robust"]
 
 
 def compare(
@@ -58,6 +63,11 @@ def compare(
         If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
         cannot be used.
 
+    Warns
+    -----
+    CPPWarning
+        If the scores of some rows cannot be trusted, or robust mode puts a set of rows aside.
+
     See Also
     --------
     predict : Predict new rows, with ``robust=True`` if that scores best.
@@ -67,6 +77,9 @@ def compare(
     ----------
     Roy, A. and Ghosh, M. (2026). "Conformity-Based Bayesian Projective Prediction".
     arXiv:2605.24601. https://arxiv.org/abs/2605.24601
+
+    Vehtari, A., Simpson, D., Gelman, A., Yao, Y. and Gabry, J. (2024). "Pareto smoothed importance
+    sampling". Journal of Machine Learning Research 25(72).
 
     Examples
     --------
@@ -80,20 +93,27 @@ def compare(
     chosen = resolve_divergence(divergence, positive_number(alpha, "alpha"))
     with single_threaded_blas(), progress_bar(progressbar):
         training = None if X is None else read_table(X, "X")
-        scores = _scores(read_fit(Fit(read_groups(idata)), model, var_name, training), chosen)
-    best = max(scores, key=lambda x: x.log_density.sum())
-    table = pd.DataFrame([_line(x, best, level) for x in scores], ["plugin", "cpp", "robust"])
+        specification = read_fit(Fit(read_groups(idata)), model, var_name, training)
+        methods = dict(zip(_METHODS, _validate(specification, chosen), strict=True))
+    advice.warn_if_untrusted(specification.labels, {k: x.untrusted for k, x in methods.items()})
+    scores = [x.scores for x in methods.values()]
+    best = max(scores, key=lambda x: np.nan_to_num(x.log_density.sum(), nan=-np.inf))
+    table = pd.DataFrame([_line(x, best, level) for x in scores], _METHODS)
     table.attrs["ci_prob"] = level
     return table.sort_values("elpd", ascending=False, kind="stable")
 
 
 @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
-def _scores(specification: ModelSpecification, divergence: Divergence) -> list[LeaveOneOutScores]:
+def _validate(specification: ModelSpecification, divergence: Divergence) -> list[Validation]:
     posterior = central_posterior(specification.model)
     posterior.check_options(divergence)
-    return [*plain_scores(posterior, divergence), robust_scores(posterior, divergence)]
+    advice.warn_if_non_normal(posterior.non_normality(), posterior.model.row_weights())
+    robust = reweight(posterior)
+    advice.warn_of_unscored_sets(robust.sets)
+    return leave_one_out(posterior, robust, divergence, pareto_smooth)
 
 
+@np.errstate(all="ignore")
 def _line(scores: LeaveOneOutScores, best: LeaveOneOutScores, level: float) -> dict[str, float]:
     behind = best.log_density - scores.log_density
     # A response with mass of its own is in an interval if any of that mass is.

@@ -17,7 +17,9 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.memory import require_memory
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
+from pymc_cpp._util.warning import warn
 from pymc_cpp.core.draws.joint import PROCESS_ROWS
+from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.specification import (
@@ -29,6 +31,11 @@ from pymc_cpp.core.prediction.specification import (
 from pymc_cpp.readers import Fit, read_fit
 
 _SUMMARY_COLUMNS = 8
+_ONE_SHAPE = (
+    "The Student-t's nu varies by row, but with robust=True, variance_transform= or gp.Latent the "
+    "noise of all new rows has the same tails. Their sd, intervals, draws and densities ignore "
+    "their own nu. For those, predict without these options, and with gp.HSGP for a process."
+)
 
 
 class Predictor:
@@ -115,7 +122,11 @@ class Predictor:
 
     @cached_property
     def _prepared(self) -> PreparedFit:
-        return prepare(self._specification, self._options)
+        prepared = prepare(self._specification, self._options)
+        by_row = isinstance(prepared.solver.central.model.own_draws, SampledPredictor)
+        if self._specification.shape_varies and not by_row:
+            warn(_ONE_SHAPE)
+        return prepared
 
     @cached_property
     def _labeller(self) -> Labeller:
@@ -125,7 +136,7 @@ class Predictor:
         )
 
     def __getstate__(self) -> tuple[pickles.Versions, bytes]:
-        return pickles.dumps(vars(self))
+        return pickles.dumps(vars(self) | {"_idata": snapshot(self._idata, load=True)})
 
     def __setstate__(self, state: tuple[pickles.Versions, bytes] | bytes) -> None:
         vars(self).update(pickles.loads(state, "Predictor"))
@@ -188,25 +199,26 @@ class Predictor:
         specification, options = self._specification, self._options
         with single_threaded_blas(), progress_bar(options.progressbar):
             table = specification.conform(table)
+            encode = specification.encode
             if y_new is not None:
-                y_new = specification.responses(y_new, table)
+                y_new, encode = specification.responses(y_new, table), specification.encode_scored
             if table.lazy:
                 from pymc_cpp._results import lazy
 
-                specification.encode(lazy.first_row(table))
-                outputs = lazy.lazy_outputs(
-                    self._builder(request, y_new), specification.encode, table, y_new
-                )
+                encode(lazy.first_row(table))
+                outputs = lazy.lazy_outputs(self._builder(request, y_new), encode, table, y_new)
             else:
                 self._require_memory(len(table.index), request)
-                rows = specification.encode(table)
+                rows = encode(table)
                 outputs = self._builder(request, y_new).run(rows, y_new)
 
         shift, non_normality, errors = map(
             outputs.pop, (STANDARDISED_SHIFT, NON_NORMALITY, CHECKED_ERROR)
         )
         if not table.lazy:
-            advice.warn_if_unconverged(outputs["converged"])
+            closed_form = self._prepared.solver.central.closed_form
+            advice.warn_if_unconverged(outputs["converged"], closed_form=closed_form)
+            advice.warn_if_infinite(outputs["prediction"])
             if y_new is not None:
                 advice.warn_if_other_scale(
                     y_new, outputs, specification.model.response, specification.name

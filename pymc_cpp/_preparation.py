@@ -15,7 +15,9 @@ from pymc_cpp.core.posterior.noise_variance import transform_variance
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.predictors import ConditionedDraws, PredictorDraws, own_draws
 from pymc_cpp.core.prediction.specification import OutputSpecification
-from pymc_cpp.core.robust.driver import reweight, screen
+from pymc_cpp.core.robust.driver import reweight
+from pymc_cpp.core.robust.row_sets import reasons, stretched_curves
+from pymc_cpp.core.robust.screening import screen
 from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
 from pymc_cpp.readers import ModelSpecification
 
@@ -88,9 +90,11 @@ def _plain(
     screening = screen(plain)
     if screening.gain and not plain.model.likelihood.expects_outliers:
         advice.warn_of_outliers(specification.labels, screening)
+    advice.warn_of_absorbed(specification.labels, screening.sets)
     likelihood = specification.attrs["likelihood"]
     advice.warn_if_overdispersed(likelihood, screening.variance_inflation, robust=False)
     flags = {"outlier": screening.outlier, "ambiguous": screening.ambiguous}
+    flags["reason"] = reasons(plain.model, screening.sets, screening.outlier)
     return plain, flags, {"method": "CPP as in Roy and Ghosh"}
 
 
@@ -103,6 +107,9 @@ def _robust(
         robust.outliers.variance_inflation(robust.diagnostics.best),
     )
     advice.warn_of_limits(robust)
+    advice.warn_of_sets(robust.sets)
+    advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
+    advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)
     advice.warn_if_ambiguous(specification.labels, diagnostics.ambiguous)
     advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, robust=True)
 
@@ -118,6 +125,7 @@ def _robust(
         "approximation": "; ".join(part for part in parts if part != "none"),
     }
     flags = {"outlier": diagnostics.outlier, "ambiguous": diagnostics.ambiguous}
+    flags["reason"] = reasons(plain.model, robust.sets, diagnostics.outlier)
     return robust.posterior, flags, attrs
 
 

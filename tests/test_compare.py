@@ -1,14 +1,20 @@
 """compare, against refits and against ArviZ."""
 
+from dataclasses import replace
+
 import arviz as az
+import awkward
 import hierarchies
 import numpy as np
 import pymc as pm
 import pytest
 import zoo
 from helpers import changed, regression, table
+from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import pymc_cpp
+from pymc_cpp._results.pareto import pareto_smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_cpp.CPPWarning")
 
@@ -85,3 +91,56 @@ def test_the_warning_states_about_the_gain_that_compare_finds():
     assert stated == pytest.approx(
         pymc_cpp.compare(conjugate(X, y)).elpd_diff["cpp"] / 80, abs=0.15
     )
+
+
+def exact_scores(case, axes):
+    """The plug-in's leave-one-out log densities and errors, on a grid over all parameters."""
+    grid = np.stack([x.ravel() for x in np.meshgrid(*axes)])
+    with np.errstate(all="ignore"):
+        likelihood = case.likelihood(grid, case.x)
+        each, means = likelihood.log_density(case.y[:, None]), likelihood.mean()
+    each = np.fmax(each, -1e6)  # so that a row can be subtracted again
+    whole = each.sum(axis=0) - np.square(grid.T / case.prior_sd).sum(axis=1) / 2
+    densities = logsumexp(whole) - logsumexp(whole - each, axis=1)
+    return densities, case.y - np.sum(softmax(whole - each, axis=1) * means, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "nats"),
+    [
+        ("poisson", "rare events", 0.5),
+        ("bernoulli", "a sentinel", 1.0),
+        ("negative_binomial", "a sentinel", 2.0),
+        ("weibull", "a sentinel", 2.0),
+    ],
+)
+def test_the_plugin_agrees_with_quadrature_where_one_row_moves_everything(name, kind, nats):
+    case = dict(awkward.cases(name))[kind]
+    axes = np.linspace(-8, 8, 81), np.linspace(-4, 4, 81), np.linspace(-3.5, 2, 23)
+    if name in ("poisson", "bernoulli"):
+        axes = axes[0], np.linspace(-5, 5, 1001), np.zeros(1)
+    densities, errors = exact_scores(case, axes)
+    found = pymc_cpp.compare(case.fit(case.posterior()), model=case.model())
+    assert found.elpd["plugin"] == pytest.approx(densities.sum(), abs=nats)
+    if case.y.max() > 1000:
+        assert found.index[0] == "robust"
+        clean = replace(case, x=case.x[1:], y=case.y[1:])
+        # The sentinel itself costs what an error of that size is worth.
+        assert 15 < exact_scores(clean, axes)[0].sum() - found.elpd["robust"] < 35
+    else:
+        assert found.rmse["plugin"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.05)
+
+
+def test_rows_that_nothing_can_score_are_named():
+    case = dict(awkward.cases("poisson"))["all zeros"]
+    case = replace(case, y=1.0 * (case.x == case.x.max()))
+    with pytest.warns(pymc_cpp.CPPWarning, match=f"cannot be trusted.*{case.x.argmax()}"):
+        pymc_cpp.compare(case.fit(case.posterior()), model=case.model())
+
+
+def test_the_smoothed_weights_are_those_of_leaving_out():
+    """Under a Normal posterior of sd 1, the density of a row of sd 2 at 1 has a known inverse."""
+    theta = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    log_weights, k = pareto_smooth(stats.norm.logpdf([[1.0], [6.0]], theta, [[2.0], [1.02]]))
+    assert np.exp(log_weights[0]) @ theta == pytest.approx(-1 / 3, abs=0.03)
+    assert k[0] < 0.7 < k[1]

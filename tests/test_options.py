@@ -115,7 +115,9 @@ def test_an_unfinished_iteration_is_reported(name, step, value, monkeypatch):
     assert pymc_cpp.summary(result(name)).converged.all()
     idata, new, model = fitted(name)
     monkeypatch.setattr(f"pymc_cpp.core.{step}", value)
-    with pytest.warns(pymc_cpp.CPPWarning, match="did not finish"):
+    with pytest.warns(
+        pymc_cpp.CPPWarning, match={"counts": "Newton", "normal": "did not finish"}[name]
+    ):
         assert not table(thinned(idata, slice(5)), new, model=model).converged.any()
 
 

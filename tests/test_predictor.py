@@ -7,6 +7,7 @@ import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -100,3 +101,15 @@ def test_a_pickle_from_other_versions_says_so_before_it_is_opened():
     ]:
         with pytest.raises(pickle.UnpicklingError, match=f"pickled by {cause}.* again"):
             predictor.__setstate__(state)
+
+
+def test_a_pickle_does_not_need_the_file_of_its_fit(tmp_path):
+    X, y, X_new, _ = regression()
+    fit, path = pymc_cpp.sample_conjugate(X, y, draws=20, random_seed=0), tmp_path / "fit.nc"
+    fit.to_netcdf(str(path))
+    saved = pickle.dumps(pymc_cpp.Predictor(az.from_netcdf(str(path))))
+    gc.collect()
+    path.unlink()
+    result = groups(pickle.loads(saved).predict(X_new))
+    for name, group in groups(fit).items():
+        xr.testing.assert_equal(result[name], group)

@@ -1,5 +1,6 @@
 """The warnings that a prediction can earn. ``docs/messages.md`` lists them for users."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,16 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
-from pymc_cpp.core.robust.driver import RobustFit, Screening
+from pymc_cpp.core.robust.driver import RobustFit
+from pymc_cpp.core.robust.row_sets import RowSet
+from pymc_cpp.core.robust.screening import Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
 
 _NAMED_ROWS = 5
 _FAR_SD = 8.0
 # On clean data a shift of d raises the error of the mean by a factor of sqrt(1 + d**2).
 _TYPICAL_SHIFT, _FAR_SHIFT = 0.5, 1.5
+_WIDER = {"Poisson": "NegativeBinomial", "Binomial": "BetaBinomial", "Exponential": "Gamma"}
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
 _NON_NORMAL, _NON_NORMAL_SHARE = 0.8, 0.5
@@ -40,6 +44,63 @@ def warn_of_outliers(labels: Any, flags: Screening) -> None:
 def _named(labels: Any) -> str:
     listed = ", ".join(map(str, labels[:_NAMED_ROWS]))
     return f"{listed}, ..." if len(labels) > _NAMED_ROWS else listed
+
+
+def _listed(sets: Sequence[RowSet]) -> str:
+    texts = [f"{x.describe()} ({x.rows.sum()} rows)" for x in sets[:_NAMED_ROWS]]
+    return "; ".join(texts + ["..."] * (len(sets) > _NAMED_ROWS))
+
+
+def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
+    """Name the sets of rows that a plain call follows."""
+    if sets:
+        rows = np.any([x.rows for x in sets], axis=0)
+        warn(
+            f"{rows.sum()} of {len(rows)} training rows look like outliers that the fit has "
+            f"absorbed: {_listed(sets)}. They are {_named(labels[rows])}, as labelled in "
+            "cpp_diagnostics. The paper's CPP follows them; robust=True sets them aside."
+        )
+
+
+def warn_of_sets(sets: Sequence[RowSet]) -> None:
+    """Name the groups and the runs that robust mode has set aside."""
+    if doubtful := [x for x in sets if x.may_be_real]:
+        warn(
+            f"robust=True has set aside rows that stand apart together: {_listed(doubtful)}. That "
+            "may be real, as with an outstanding group or a change of regime; if so, give the "
+            "model a term for it. A group's own new rows are still predicted from its data."
+        )
+
+
+def warn_of_unscored_sets(sets: Sequence[RowSet]) -> None:
+    """Say that leave-one-out scores cannot judge a set of rows."""
+    if doubtful := [x for x in sets if x.kind != "response"]:
+        warn(
+            f"Robust mode sets aside rows that stand apart together: {_listed(doubtful)}. The "
+            "scores cannot tell whether that is right, since each such row is predicted by its "
+            "fellows. If those rows are errors, use robust=True whatever the table says."
+        )
+
+
+def warn_of_stretched_curves(names: Sequence[str]) -> None:
+    """Say that no weighting of the rows can mend a basis."""
+    if names:
+        warn(
+            f"The flagged rows lie far out in {', '.join(names)}, and the basis of its curve spans "
+            "them too. So it may be too coarse for the other rows, and robust=True cannot mend "
+            "that. Build the model again without the rows flagged in cpp_diagnostics, and refit."
+        )
+
+
+def warn_of_rival(labels: Any, outlier: Array, rival: Array | None) -> None:
+    """Say that other flags would do about as well."""
+    if rival is not None and (disputed := outlier != rival).any():
+        warn(
+            f"The training rows have two readings that score alike, with {outlier.sum()} and with "
+            f"{rival.sum()} outliers. The first is used; a slight change of the data could bring "
+            f"the other, and with it other predictions or sd. They differ on the rows "
+            f"{_named(labels[disputed])}. Check those, and mend or drop any that are wrong."
+        )
 
 
 def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
@@ -72,6 +133,7 @@ def warn_of_limits(robust: RobustFit) -> None:
 def warn_if_overdispersed(likelihood: str, factor: float, *, robust: bool) -> None:
     """Warn of overdispersion."""
     if factor > _NARROW:
+        wider = " ".join(_WIDER.get(word, word) for word in likelihood.split())
         warn(
             f"The {likelihood} family is too narrow for these data: they are overdispersed, with "
             f"about {factor:.3g} times its variance. "
@@ -80,7 +142,7 @@ def warn_if_overdispersed(likelihood: str, factor: float, *, robust: bool) -> No
                 if robust
                 else "So sd and the intervals are too small; robust=True widens them. "
             )
-            + "Better, refit with a family that has a dispersion, such as NegativeBinomial."
+            + f"Better, refit with a family that has a dispersion: {wider}."
         )
 
 
@@ -97,6 +159,18 @@ def warn_of_non_normal_rows(non_normality: Array) -> None:
         warn(_UNTRUSTED.format(f" for {count} of {len(non_normality)} new row(s)"))
 
 
+def warn_if_untrusted(labels: Any, untrusted: dict[str, Array]) -> None:
+    """Name the methods, and the rows, whose leave-one-out scores cannot be trusted."""
+    for rows in np.unique([x for x in untrusted.values() if x.any()], axis=0):
+        methods = [name for name, own in untrusted.items() if np.array_equal(own, rows)]
+        warn(
+            f"The leave-one-out scores of {', '.join(methods)} cannot be trusted for {rows.sum()} "
+            f"of {len(rows)} rows: {_named(labels[rows])}. Each moves the posterior too far for "
+            "importance sampling, and for a Normal approximation. Hold some rows out, sample "
+            "without them, and score them with predict's y_new=."
+        )
+
+
 def warn_if_flat(curve: AlphaCurve) -> None:
     """Say that cross-validation could not choose an alpha."""
     if curve.flat:
@@ -106,13 +180,30 @@ def warn_if_flat(curve: AlphaCurve) -> None:
         )
 
 
-def warn_if_unconverged(converged: Array) -> None:
-    """Warn of new rows whose search did not finish."""
-    if not converged.all():
+def warn_if_unconverged(converged: Array, *, closed_form: bool) -> None:
+    """Warn of new rows whose search, or whose Laplace approximation, did not finish."""
+    if not converged.all() and not closed_form:
+        warn(
+            f"Newton's method found no Normal approximation for {np.sum(~converged)} new row(s), "
+            "marked by converged=False in cpp_summary. The data hardly bound some coefficient, or "
+            "the likelihood has several modes. Use the plugin column, or sample again with "
+            "tighter priors."
+        )
+    elif not converged.all():
         warn(
             f"The search for the minimum did not finish for {np.sum(~converged)} new row(s), "
             "marked by converged=False in cpp_summary. Do not trust those predictions; try "
             'divergence="bhattacharyya", which has a closed form.'
+        )
+
+
+def warn_if_infinite(prediction: Array) -> None:
+    """Warn of new rows whose response has no mean."""
+    if count := np.sum(~np.isfinite(prediction)):
+        warn(
+            f"The expected response is not finite for {count} new row(s): at some draws the "
+            "likelihood's tail is too heavy to have a mean, or the mean overflows. Summarise those "
+            'rows by interval="predictive", or by quantiles of cpp_predictive.'
         )
 
 
@@ -124,7 +215,8 @@ def warn_if_shifted_far(shift: Array) -> None:
             f"CPP departs from the plug-in by {typical:.2g} posterior sd of the mean (root mean "
             f"square), and by more than {_FAR_SHIFT:g} for {far} of {len(shift)} new "
             "row(s). It discounts the training rows that a prediction rests on, as in a small "
-            "group, and on clean data that adds error. Use the plugin column, or robust=True."
+            "group or beside a gross outlier, and that can add error. "
+            "Use the plugin column, or robust=True."
         )
 
 

@@ -42,6 +42,18 @@ def predictors(table: Table) -> dict[str, Any]:
     }
 
 
+def _without_slashes(names: list[str]) -> dict[str, str]:
+    """Map names to distinct ones that netCDF and DataTree do not take for paths."""
+    renamed = {name: name for name in names if "/" not in name}
+    for name in names:
+        if name not in renamed:
+            plain = name.replace("/", "_")
+            while plain in renamed.values():
+                plain += "_"
+            renamed[name] = plain
+    return renamed
+
+
 def as_posterior_predictive(result: Container) -> Container:
     """Lay the new rows out for ArviZ's predictive plots.
 
@@ -60,6 +72,7 @@ def as_posterior_predictive(result: Container) -> Container:
         holds the draws of ``cpp_predictive``. ``observed_data`` holds `y_new`, if that was given;
         rows whose `y_new` is missing are then left out. ``constant_data`` holds the columns of
         `X_new`, if there are at most 100. Those without a name are ``x``, or ``x0``, ``x1``, ...
+        A slash in a name, which netCDF refuses, becomes an underscore.
 
     Raises
     ------
@@ -88,15 +101,16 @@ def as_posterior_predictive(result: Container) -> Container:
     if scored and group["y_new"].isnull().any():
         group = group.isel({NEW_ROW: group["y_new"].notnull().to_numpy()})
     draws, rows = group[name].reset_coords(drop=True), {NEW_ROW: group[NEW_ROW].variable}
-    groups = {"posterior_predictive": xr.Dataset({name: draws}, attrs=attrs)}
-    if scored:
-        observed = group["y_new"].variable.astype(draws.dtype)
-        groups["observed_data"] = xr.Dataset({name: observed}, rows, attrs)
     kept = {
         x.attrs["name"]: (NEW_ROW, x.data)
         for key, x in group.coords.items()
         if str(key).startswith(PREDICTOR) and x.attrs["name"] != NEW_ROW
     }
+    renamed = _without_slashes([NEW_ROW, name, *kept])
+    groups = {"posterior_predictive": xr.Dataset({renamed[name]: draws}, attrs=attrs)}
+    if scored:
+        observed = group["y_new"].variable.astype(draws.dtype)
+        groups["observed_data"] = xr.Dataset({renamed[name]: observed}, rows, attrs)
     if kept:
-        groups["constant_data"] = xr.Dataset(kept, rows, attrs)
+        groups["constant_data"] = xr.Dataset({renamed[k]: x for k, x in kept.items()}, rows, attrs)
     return with_groups(type(result)(), groups, in_place=True)

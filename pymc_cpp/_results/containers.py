@@ -29,13 +29,13 @@ def new_container(groups: Mapping[str, xr.Dataset]) -> Container:
     return az.InferenceData(**groups) if _INFERENCE_DATA else xr.DataTree.from_dict(groups)
 
 
-def snapshot(idata: Container) -> Container:
-    """Copy a container and its groups, but not their arrays."""
+def snapshot(idata: Container, *, load: bool = False) -> Container:
+    """Copy a container and its groups, but not their arrays; `load` reads those still on disk."""
     if isinstance(idata, xr.DataTree):
-        return idata.copy()
+        return idata.compute() if load else idata.copy()
     result = az.InferenceData(attrs=dict(idata.attrs))
     for name, group in read_groups(idata).items():
-        result[name] = group.copy()
+        result[name] = group.compute() if load else group.copy()
     return result
 
 

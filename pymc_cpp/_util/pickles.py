@@ -4,17 +4,15 @@ They hold bytecode, which can crash another Python, and private classes, which c
 releases. So the versions travel outside the payload, and are compared before it is opened.
 """
 
-import hashlib
 import pickle
 import sys
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from pymc_cpp._util.warning import PACKAGE
+from pymc_cpp._util.sources import source_digest
 from pymc_cpp._version import __version__
 
 Versions = dict[str, str]
@@ -22,11 +20,9 @@ Versions = dict[str, str]
 
 @cache
 def _versions() -> Versions:
-    # Two checkouts can differ under one version number.
-    sources = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(PACKAGE).rglob("*.py")))))
     return {
         "Python": "{}.{}".format(*sys.version_info),
-        "pymc_cpp": f"{__version__} (build {sources.hexdigest()[:8]})",
+        "pymc_cpp": f"{__version__} (build {source_digest('.')[:8]})",
         "PyMC": version("pymc"),
         "PyTensor": version("pytensor"),
     }

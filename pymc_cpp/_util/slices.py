@@ -7,8 +7,7 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 
 _CACHED_VALUES = 2**16
-# With many rows, a fit to three quarters of them is already close to the whole fit.
-_FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 10, 4, 1000
+FOLDS = 5  # a fit to four fifths of the rows is close to the whole fit
 
 
 def runs(total: int, size: int) -> list[slice]:
@@ -21,8 +20,8 @@ def cached_runs(rows: int, width: int, least: int = 16) -> list[slice]:
     return runs(rows, max(least, _CACHED_VALUES // width))
 
 
-def folds(n: int) -> Iterator[Array]:
-    """Yield a mask of shape (n,) for each fold of the rows."""
-    count = _FOLDS if n <= _MANY_ROWS else _FOLDS_OF_MANY
-    labels = np.random.default_rng(0).permutation(n) % count
+def folds(kinds: Array) -> Iterator[Array]:
+    """Yield a mask of shape (n,) for each fold, which takes a like share of each kind of row."""
+    shuffled = np.random.default_rng(0).permutation(len(kinds))
+    labels = np.argsort(np.lexsort([shuffled, kinds])) % FOLDS
     return (labels == fold for fold in np.unique(labels))

@@ -30,13 +30,32 @@ def thread_map(
         yield from map(function, items)
         return
     context = copy_context()  # it holds NumPy's error state
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers, initializer=_limit_this_thread) as pool:
         yield from pool.map(lambda item: context.copy().run(function, item), items)
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _libraries() -> tuple[list[Any], list[Any]]:
+    """Return the libraries that set BLAS's threads for the process, and those that do per thread.
+
+    A BLAS that is built on OpenMP takes its count from that runtime, in the thread that calls it.
+    """
+    controller = ThreadpoolController()
+    blas = controller.select(user_api="blas").lib_controllers
+    layers = {getattr(library, "threading_layer", None) for library in blas}
+    runtimes = controller.select(user_api="openmp").lib_controllers
+    return (
+        [x for x in blas if x.internal_api != "openblas" or x.threading_layer != "openmp"],
+        runtimes if layers & {"openmp", "intel", "gnu"} else [],
+    )
+
+
+def _limit_this_thread() -> list[tuple[Any, int]]:
+    """Set the calling thread's own counts to 1, and return what they were."""
+    counts = [(runtime, runtime.num_threads) for runtime in _libraries()[1]]
+    for runtime, _ in counts:
+        runtime.set_num_threads(1)
+    return counts
 
 
 def _set_threads(counts: list[tuple[Any, int]]) -> None:
@@ -52,7 +71,7 @@ def _set_threads(counts: list[tuple[Any, int]]) -> None:
 
 
 class _BlasLimit:
-    """BLAS's thread count is global, so the last of several overlapping calls restores it."""
+    """Where BLAS's thread count is global, the last of several overlapping calls restores it."""
 
     def __init__(self) -> None:
         self._lowered: list[tuple[Any, int]] = []
@@ -69,13 +88,16 @@ class _BlasLimit:
         """Keep BLAS on one thread, so that it does not compete with ours."""
         with self._lock:
             if self._users == 0:
-                wide = [(x, x.num_threads) for x in _blas_libraries() if (x.num_threads or 1) > 1]
+                wide = [(x, x.num_threads) for x in _libraries()[0] if (x.num_threads or 1) > 1]
                 _set_threads([(library, 1) for library, _ in wide])
                 self._lowered += [pair for pair in wide if pair[0].num_threads == 1]
             self._users += 1
+        own_counts = _limit_this_thread()
         try:
             yield
         finally:
+            for runtime, count in own_counts:
+                runtime.set_num_threads(count)
             with self._lock:
                 self._users = max(self._users - 1, 0)
                 if self._users == 0:

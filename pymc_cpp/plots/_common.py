@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cpp._results.containers import default_ci_prob
 from pymc_cpp._util.arguments import probability
 from pymc_cpp._util.arrays import Array
 
@@ -20,8 +19,8 @@ def method_of(group: xr.Dataset) -> tuple[str, str]:
     return METHODS["robust" if group.attrs["robust"] else "cpp"]
 
 
-def interval_tails(ci_prob: float | None) -> tuple[float, list[float]]:
-    level = probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob")
+def interval_tails(ci_prob: float) -> tuple[float, list[float]]:
+    level = probability(ci_prob, "ci_prob")
     return level, [(1 - level) / 2, (1 + level) / 2]
 
 

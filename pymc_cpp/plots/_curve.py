@@ -87,7 +87,7 @@ def plot_curve(
     if "lower" in summary and ci_prob in (None, summary.attrs["ci_prob"]):
         level, bounds = summary.attrs["ci_prob"], summary[["lower", "upper"]].to_dataarray().values
     else:
-        level, tails = interval_tails(ci_prob)
+        level, tails = interval_tails(summary.attrs["ci_prob"] if ci_prob is None else ci_prob)
         draws = result_group(result, "cpp_predictive", "per_draw=True, or interval= and ci_prob=")
         bounds = np.quantile(select(draws, coords)[name].to_numpy(), tails, axis=(0, 1))
     order = np.argsort(summary["x"].to_numpy(), kind="stable")

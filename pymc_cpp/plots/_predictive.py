@@ -93,7 +93,8 @@ def plot_predictive(
     coords : dict, optional
         Such as ``{"new_row": [3, 7]}``. By default the first six rows.
     ci_prob : float, optional
-        The probability of the shaded interval.
+        The probability of the shaded interval. By default it is the result's own, and so is the
+        interval, if the summary has one.
     ax : array of Axes, optional
         One for each row.
 
@@ -126,13 +127,13 @@ def plot_predictive(
     ['row 0', 'row 1']
     >>> plt.close(axes[0].figure)
     """
-    level, tails = interval_tails(ci_prob)
 
     def chosen(name: str) -> xr.Dataset:
         group = result_group(result, name, "per_draw=True")
         return select(group, coords) if coords else group.isel({NEW_ROW: slice(_PANELS)})
 
     predictive, summary = chosen("cpp_predictive"), chosen("cpp_summary")
+    level, tails = interval_tails(summary.attrs["ci_prob"] if ci_prob is None else ci_prob)
     name, count = summary.attrs["var_name"], summary.sizes[NEW_ROW]
     if count > 4 * _PANELS:
         raise ValueError(
@@ -142,12 +143,17 @@ def plot_predictive(
     for i, axis in enumerate(axes):
         row, row_summary = predictive.isel({NEW_ROW: i}), summary.isel({NEW_ROW: i})
         draws = row[name].to_numpy().ravel()
-        if summary.attrs.get("likelihood", "Normal") in _GAUSSIAN:
-            _smooth(
-                axis, draws, row_summary, float(row["plugin_sd"]), np.quantile(draws, tails), level
-            )
+        smooth = summary.attrs.get("likelihood", "Normal") in _GAUSSIAN
+        if "lower" in summary and level == summary.attrs["ci_prob"]:
+            # With few training rows, jackknife+ is unbounded.
+            ends = [float(row_summary["lower"]), float(row_summary["upper"])]
+            inside = np.where(np.isfinite(ends), ends, [draws.min(), draws.max()])
         else:
-            _bars(axis, draws, row_summary, np.quantile(draws, tails, method="inverted_cdf"), level)
+            inside = np.quantile(draws, tails, method="linear" if smooth else "inverted_cdf")
+        if smooth:
+            _smooth(axis, draws, row_summary, float(row["plugin_sd"]), inside, level)
+        else:
+            _bars(axis, draws, row_summary, inside, level)
         if "y_new" in row.coords and np.isfinite(float(row["y_new"])):
             axis.axvline(float(row["y_new"]), color="k", lw=1, label="held-out value")
         axis.set(title=f"row {row[NEW_ROW].to_numpy()}", xlabel=name)

@@ -8,8 +8,9 @@ from typing import Any
 
 from pymc_cpp._tables import Table
 from pymc_cpp._util.errors import explained
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.conjugate import CONJUGATE_MARK, read_conjugate
-from pymc_cpp.readers.fit import Fit
+from pymc_cpp.readers.fit import Fit, UnsupportedError
 from pymc_cpp.readers.no_model.reader import read_inferred
 from pymc_cpp.readers.specification import ModelSpecification
 
@@ -33,8 +34,15 @@ def read_fit(
     fit: Fit, model: Any, var_name: str | None, training: Table | None
 ) -> ModelSpecification:
     """Read a fit, given the table of `training` predictors if the user passed one."""
-    with explained("The model could not be read", _UNREAD):
-        specification = _run_reader(fit, model, var_name, training)
+    try:
+        with explained("The model could not be read", _UNREAD):
+            specification = _run_reader(fit, model, var_name, training)
+    except ValueError as error:
+        if isinstance(error, UnsupportedError) or not fit.stuck:
+            raise
+        raise ValueError(f"The fit could not be read. {fit.stuck}") from error
+    if fit.stuck:
+        warn(f"{fit.stuck} Until then the predictions are not to be trusted.")
     if training is not None:
         names = [*(training.labels() or ()), *specification.names]
         specification = replace(specification, width=len(training.columns()), names=names)
@@ -57,7 +65,9 @@ def _run_reader(
         from pymc_cpp.readers.bambi import read_bambi
 
         return read_bambi(fit, model, var_name)
-    if model is not None and (pymc is None or not isinstance(model, pymc.Model)):
+    # In PyMC 6, a frozen model is no pm.Model, but shares its base class.
+    kind = getattr(pymc.model.core, "BaseModel", pymc.Model) if pymc else ()
+    if model is not None and not isinstance(model, kind):
         raise TypeError(
             f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was sampled."
         )

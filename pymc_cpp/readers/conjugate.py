@@ -11,6 +11,7 @@ from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.linalg.dense import DensePosterior
+from pymc_cpp.core.model.columns import matrix_columns
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import (
     Prior,
@@ -75,6 +76,7 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Mo
         conjugate_prior(stored["prior_mean"], stored["prior_cov"]),
         None if known else log_prior,
     )
+    model = replace(model, columns=matrix_columns("X", stored["X"], predictor.labels, "design"))
 
     def encode(table: Table) -> Rows:
         lone = predictor if "X" in table.blocks else replace(predictor, name=None)

@@ -1,7 +1,9 @@
 """What every reader takes: the groups of a fit."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,19 @@ import xarray as xr
 
 from pymc_cpp._tables import text_labels
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.readers.chains import describe_stuck
 
 RESTORE_DATA = (
     "After pm.set_data, predictive sampling with extend_inferencedata=True can overwrite a fit's "
     "constant_data and observed_data. Put the training data back into the model with pm.set_data, "
     "or pass them as X=, under the names of the pm.Data."
 )
+# As PyMC's converter, nutpie, PyMC's own steps, NumPyro (with a minus) and BlackJAX call it.
+_LOG_DENSITY = "lp", "logp", "model_logp", "potential_energy", "logdensity"
+
+
+class UnsupportedError(ValueError):
+    """A model cannot be read, whatever its draws."""
 
 
 class Fit:
@@ -25,6 +34,9 @@ class Fit:
     ----------
     posterior, observed, constants, log_likelihood, sample_stats : xarray.Dataset
         Empty where the fit has no such group.
+    statistics : dict
+        For each variable of `sample_stats`, its name without the step's number, which PyMC's Zarr
+        and McBackend traces put first.
     size : int
         The number of draws in all chains.
     """
@@ -49,6 +61,12 @@ class Fit:
         self.constants = groups.get("constant_data", xr.Dataset())
         self.log_likelihood = groups.get("log_likelihood", xr.Dataset())
         self.sample_stats = groups.get("sample_stats", xr.Dataset())
+        self.statistics = {x: re.sub(r"^sampler_\d+__", "", str(x)) for x in self.sample_stats}
+
+    @cached_property
+    def stuck(self) -> str:
+        """What to say of chains that are stuck; empty if none is."""
+        return describe_stuck(self.posterior)
 
     @property
     def from_mcmc(self) -> bool:
@@ -78,10 +96,11 @@ class Fit:
 
     def log_densities(self) -> list[Array]:
         """Return the sampler's records, each of shape (T,); one for each step that keeps any."""
-        records = [self.beside_draws(self.sample_stats.get(name)) for name in ("lp", "logp")]
-        return [
-            x for table in records if table is not None for x in table.T if np.isfinite(x).any()
-        ]
+        names = [key for key, name in self.statistics.items() if name in _LOG_DENSITY]
+        tables = [self.beside_draws(self.sample_stats[name]) for name in names]
+        # One record under two names is not the mark of two steps.
+        records = {x.tobytes(): x for table in tables if table is not None for x in table.T}
+        return [x for x in records.values() if np.isfinite(x).any()]
 
     def draws(self, name: str, dims: Sequence[str | None] = ()) -> Array:
         """Return a variable's draws, of shape (T, ...), with axes in the order of `dims`."""

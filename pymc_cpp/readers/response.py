@@ -1,6 +1,6 @@
-"""Bring held-out responses to the scale of a model that observes a transform of its data."""
+"""Read held-out responses as the model read its own: on its scale, and censored or not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -77,3 +77,42 @@ class ResponseTransform:
                 f"assumed. To settle it, keep the column {self.column!r} in X_new."
             )
         return transformed if raw else y_new
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """How to tell which held-out responses are censored, where new rows have no bounds.
+
+    Attributes
+    ----------
+    mend : str
+        What to do if a table does not tell; empty if no training row was censored either.
+    columns : sequence of str
+        Those that tell, if any can.
+    read : callable, optional
+        Maps a table with those columns to codes of shape (m,), as for `CENSORING`, or NaN.
+    """
+
+    mend: str
+    columns: Sequence[str] = ()
+    read: Callable[[Table], Array] | None = None
+
+    def _told_by(self, table: Table) -> bool:
+        return bool(self.columns) and set(self.columns) <= {x.label for x in table.columns()}
+
+    def codes(self, table: Table) -> Array:
+        """Return each row's code, of shape (m,); NaN where the table does not tell."""
+        if self.read is not None and self._told_by(table):
+            return self.read(table)
+        return np.full(len(table.index), np.nan)
+
+    def warn_if_unknown(self, y_new: Array, table: Table) -> None:
+        """Warn of responses that will be scored as exact for want of a status."""
+        if not self.mend or (table.lazy and self._told_by(table)):
+            return
+        if count := np.sum(np.isnan(self.codes(table)) & ~np.isnan(y_new)):
+            warn(
+                f"Some training responses were censored, but X_new does not say whether {count} of "
+                f"those in y_new are, so they are scored as exact events. {self.mend}, or set the "
+                "censored ones to NaN to leave them unscored."
+            )

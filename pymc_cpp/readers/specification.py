@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables import Column, Table, conform, read_response
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
-from pymc_cpp.core.model.matrices import NewMatrices, Rows
-from pymc_cpp.readers.response import ResponseTransform
+from pymc_cpp.core.model.matrices import CENSORING, NewMatrices, Rows
+from pymc_cpp.readers.response import Censoring, ResponseTransform
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class ModelSpecification:
     transform : ResponseTransform, optional
     outcome : callable, optional
         Turns a column of responses, which may be labels, into the model's numbers.
+    censoring : Censoring, optional
+    shape_varies : bool
+        Whether additive noise has a shape, such as degrees of freedom, that differs between rows.
     """
 
     model: LatentGaussianModel
@@ -49,6 +53,8 @@ class ModelSpecification:
     grouped: bool = False
     transform: ResponseTransform | None = None
     outcome: Callable[[Column], Array] | None = None
+    censoring: Censoring | None = None
+    shape_varies: bool = False
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]
@@ -60,9 +66,18 @@ class ModelSpecification:
         """Give a table of new rows the layout and the names that `encode` expects."""
         return conform(table, self.width, self.names)
 
+    def encode_scored(self, table: Table) -> Rows:
+        """Encode rows that have held-out responses."""
+        rows = self.encode(table)
+        if self.censoring is None:
+            return rows
+        return rows | {CENSORING: np.nan_to_num(self.censoring.codes(table)).astype(int)}
+
     def responses(self, y_new: Any, table: Table) -> Array:
         """Read the held-out responses of a table's rows, on the scale of the model's."""
         values = read_response(y_new, "y_new", table, self.outcome or _numbers)
+        if self.censoring is not None:
+            self.censoring.warn_if_unknown(values, table)
         if self.transform is None:
             return values
         return self.transform.on_model_scale(values, table, self.model.response)

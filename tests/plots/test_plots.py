@@ -197,3 +197,16 @@ def test_many_rows_and_the_averaged_approach():
     assert len(plots.plot_predictive(result)) == 6
     assert 1 <= len(plots.plot_conformity(result).texts) <= 8
     assert len(artist(plots.plot_curve(result, x, x[::5]), "robust CPP").get_xdata()) == 10_000
+
+
+def test_the_shaded_interval_is_the_results_own(result):
+    def shaded(label, **options):
+        axis = plots.plot_predictive(result, coords={"new_row": "a"}, **options)[0]
+        (band,) = (x for x in axis.collections if x.get_label() == label)
+        x = band.get_paths()[0].vertices[:, 0]
+        return x.min(), x.max()
+
+    own = pymc_cpp.summary(result).loc["a", ["lower", "upper"]].to_numpy(float)
+    np.testing.assert_allclose(shaded("80% interval"), own)
+    quartiles = np.quantile(flat(result, "cpp_predictive", "x")[:, 0], [0.25, 0.75])
+    np.testing.assert_allclose(shaded("50% interval", ci_prob=0.5), quartiles)

@@ -131,3 +131,15 @@ def test_a_file_of_format_1_still_plots():
     assert len(pymc_cpp.plots.plot_predictive(saved)) == 5
     assert len(pymc_cpp.plots.plot_conformity(saved).collections[0].get_offsets()) == 40
     assert len(pymc_cpp.plots.plot_gain(saved)[0].lines[0].get_ydata()) == 5
+
+
+def test_names_with_a_slash_can_be_saved(tmp_path):
+    named = X.rename(columns={"one": "price_m2", "dose in mg": "price/m2"}).rename_axis("a/b")
+    y = pd.Series(Y, named.index, name="cost/day")
+    fit = pymc_cpp.sample_conjugate(named[:40], y[:40], prior_cov=1e6, draws=20, random_seed=0)
+    result = pymc_cpp.predict(fit, named[40:], y_new=y[40:])
+    result.to_netcdf(str(tmp_path / "result.nc"))
+    pymc_cpp.as_posterior_predictive(result).to_netcdf(str(tmp_path / "view.nc"))
+    columns = az.from_netcdf(str(tmp_path / "view.nc"))["constant_data"]
+    np.testing.assert_array_equal(columns["price_m2"], 1.0)
+    np.testing.assert_array_equal(columns["price_m2_"], DOSE)

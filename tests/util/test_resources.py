@@ -2,11 +2,13 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import numba
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_cpp._util import memory
+from pymc_cpp._util import memory, threads
 from pymc_cpp._util.threads import single_threaded_blas
 
 GIB = 2**30
@@ -53,6 +55,31 @@ def test_the_last_of_overlapping_calls_restores_the_threads():
                 pass
             assert blas_threads() == {1}
         assert blas_threads() == {2}
+
+
+class OpenMP(threading.local):
+    """Like the real runtime, it has a count for each thread."""
+
+    num_threads = 4
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+def test_a_blas_on_openmp_is_limited_in_the_caller_and_in_the_workers(monkeypatch):
+    runtime, blas = OpenMP(), SimpleNamespace(internal_api="openblas", threading_layer="openmp")
+
+    def select(user_api):
+        return SimpleNamespace(lib_controllers=[blas if user_api == "blas" else runtime])
+
+    monkeypatch.setattr(threads, "ThreadpoolController", lambda: SimpleNamespace(select=select))
+    monkeypatch.setattr(threads, "_libraries", threads._libraries.__wrapped__)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
+    with single_threaded_blas():
+        with single_threaded_blas():
+            assert set(threads.thread_map(lambda _: runtime.num_threads, range(4))) == {1}
+        assert runtime.num_threads == 1
+    assert runtime.num_threads == 4
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from pymc_cpp.core.draws.sampling import check_spread, correct_by_sample
 from pymc_cpp.core.linalg.by_draw import ByDraw, Lookup
 from pymc_cpp.core.model.matrices import Rows, count_rows, take_rows
 from pymc_cpp.core.objective.divergences import DensityPower, Divergence
-from pymc_cpp.core.objective.minimiser import SEVERAL, UNIQUE
+from pymc_cpp.core.objective.minimiser import FAILED, SEVERAL, UNIQUE
 from pymc_cpp.core.posterior import ConditionalPosterior
 from pymc_cpp.core.posterior.base import MINIMISER, QUANTITIES, SHIFT, ShiftSolver
 from pymc_cpp.core.posterior.predictive import GaussianPredictor
@@ -245,6 +245,8 @@ class DrawSolver:
                 smooth[index[own == SEVERAL]] = False
                 if self.tolerance and len(points) < _CONVINCING_NODES:
                     allowed = allowed * min(STRICT / self.allowed, 1.0)
+                # A row that has failed is warned of, and more solves would not mend it.
+                allowed = np.where(status[index] == FAILED, np.inf, allowed)
                 yield Evaluation(values, allowed, smooth[index])
 
         guess: list[ByDraw] = []

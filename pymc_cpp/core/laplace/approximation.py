@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
+from pymc_cpp.core.laplace.information import MASSES as NODE_MASSES
 from pymc_cpp.core.laplace.information import Information, nodes
 from pymc_cpp.core.linalg.conditioning import MIN_WEIGHT, condition
 from pymc_cpp.core.linalg.gaussian import GaussianPosterior
@@ -25,12 +26,18 @@ from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import ModelMatrices
 from pymc_cpp.core.model.observation import NonGaussian, ObservationModel
 
-_CONVERGED = 0.02  # the largest step, in posterior sd
+_CONVERGED, _ENCLOSED = 0.02, 0.5  # the largest step, in posterior sd
 _MOST_STEPS, _MOST_HALVINGS = 40, 30
 # The furthest that a pseudo-response may be from its row's mean, in the predictor's scale. Beyond
 # it, digits are lost.
 _FARTHEST = 1e4
+# No row fixes its predictor to less than this share of the predictor's scale. A row far from its
+# mean would otherwise outweigh all others by so much that they are lost to rounding.
+_FINEST = 1e-7
+_LONG_STEP, _LARGEST_LOSS = 3.0, 1.0  # in posterior sd, and in nats
+_UNDAMPED_STEPS = 3
 _OBSERVED_RANGE = 10.0, 1e3  # how far below and above the expected information it may be
+_GRID = np.linspace(-7, 7, 100)
 SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(7)
 MASSES = _MASSES / _MASSES.sum()
 
@@ -54,7 +61,7 @@ def pseudo_observations(
     expected = information.fisher
     precision = np.clip(observed, expected / _OBSERVED_RANGE[0], expected * _OBSERVED_RANGE[1])
     precision = np.maximum(precision, np.abs(slope) / (_FARTHEST * scale))
-    return mean + slope / precision, precision, information
+    return mean + slope / precision, np.minimum(precision, (_FINEST * scale) ** -2), information
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ class LaplaceApproximation:
         cls, model: LatentGaussianModel, likelihood: NonGaussian, theta: Array
     ) -> "LaplaceApproximation":
         """Take the pseudo-observations around the user's own draws, and do not iterate."""
-        observation = likelihood.observation(theta[None])
+        observation = likelihood.observation(theta[None]).near(*likelihood.start)
         parts = pseudo_observations(
             observation, model.response, *likelihood.start, likelihood.predictor_scale
         )
@@ -124,27 +131,42 @@ class LaplaceApproximation:
         odds = self.loo_marginal[1] * self.precision
         return odds / (1 + odds)
 
-    def quadrature(
-        self, shift: Array | float = 0.0, whole: "LaplaceApproximation | None" = None
-    ) -> tuple[Array, Array]:
+    def quadrature(self, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Return nodes and log masses, (n, 7), to average each likelihood over `loo_marginal`.
 
-        The nodes lie where the product of the two does. That is known best from a fit that has
-        the `whole` of the row.
+        The nodes lie where the product of the two does.
         """
-        (mean, variance), leverage, whole = self.loo_marginal, self.leverage, whole or self
+        (mean, variance), leverage = self.loo_marginal, self.leverage
         reach = 4 * np.sqrt(variance)
         step = np.clip(leverage * (self.pseudo_response - mean), -reach, reach)
-        centre = np.where(whole.weights > 0.5, whole.marginal[0], mean + step)
+        centre = np.where(self.weights > 0.5, self.marginal[0], mean + step)
         centre = centre + shift * (1 - leverage)
         sd = np.sqrt(variance * np.minimum(1.3 * (1 - leverage) + 1e-12, 1.0))
         points = centre[:, None] + sd[:, None] * SCORES
         gaps = np.square(points - (mean + shift)[:, None]) / variance[:, None]
         return points, np.log(MASSES * (sd / np.sqrt(variance))[:, None]) + (SCORES**2 - gaps) / 2
 
-    def log_predictive(self, observation: ObservationModel | None = None) -> Array:
+    def fine_quadrature(
+        self, rows: Array, shift: Array | float, whole: "LaplaceApproximation"
+    ) -> tuple[Array, Array]:
+        """Do the same on a grid, for rows that are left out here and matter to the `whole` fit.
+
+        Such a row's likelihood may be far narrower than its marginal, or far out in its tail.
+        """
+        mean, variance = (
+            (self.loo_marginal[0] + shift)[rows, None],
+            self.loo_marginal[1][rows, None],
+        )
+        centre, spread = (x[rows, None] for x in whole.marginal)
+        points = np.sort(np.c_[mean + np.sqrt(variance) * _GRID, centre + np.sqrt(spread) * _GRID])
+        log_density = -((points - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        return points, log_density + np.log(np.gradient(points, axis=1))
+
+    def log_predictive(
+        self, observation: ObservationModel | None = None, shift: float = 0.0
+    ) -> Array:
         """Return each response's log density without its row, of shape (n,)."""
-        points, log_masses = self.quadrature()
+        points, log_masses = self.quadrature(shift)
         each = (observation or self.observation).log_likelihood(self.model.response, points)
         return logsumexp(each + log_masses, axis=1)
 
@@ -163,11 +185,21 @@ class LaplaceApproximation:
             prior = (1 - length) * scores + length * final_scores
             return float(direction @ (self.weights * own - prior))
 
+        def objective(length: float) -> float:
+            """The expected log likelihood, and the log prior, which is quadratic along the step."""
+            points = nodes(mean + length * direction, variance, scale)[0]
+            own = observation.log_likelihood(self.model.response, points) @ NODE_MASSES / inflation
+            prior = scores + length / 2 * (final_scores - scores)
+            return float(self.weights @ own - length * direction @ prior)
+
+        # A likelihood that levels off has little slope however far a long step overshoots.
+        long = np.any(direction**2 * (self.weights > 0.01) > _LONG_STEP**2 * variance)
+        least = objective(0.0) - _LARGEST_LOSS if long else -np.inf
         first = direction @ (self.weights * self.precision * (self.pseudo_response - mean) - scores)
         length = 1.0
         if first > 0:
             for _ in range(_MOST_HALVINGS):
-                if slope(length) > -0.6 * first:
+                if slope(length) > -0.6 * first and not (long and objective(length) < least):
                     break
                 length /= 2
         return length
@@ -176,39 +208,58 @@ class LaplaceApproximation:
         """Run Newton's method from this fit, with `changes` to its fields."""
         (mean, variance), scores = self.marginal, self._weighted_scores()
         fit, scale = replace(self, **changes), self.likelihood.predictor_scale
+        damping, last = 1.0, np.zeros(2 * len(mean))
         for step in range(steps):
+            observation = fit.observation.near(mean, variance)
             response, precision, information = pseudo_observations(
-                fit.observation.overdispersed(0.0), fit.model.response, mean, variance, scale
+                observation.overdispersed(0.0), fit.model.response, mean, variance, scale
             )
             # Overdispersion lowers all precisions alike, as in quasi-likelihood. Its own weights
             # would fit the small counts, and miss the large ones if the model is a little wrong.
-            inflation = fit.observation.variance_inflation(mean, fit.weights)
+            inflation = observation.variance_inflation(mean, fit.weights)
             fit = replace(
                 fit,
+                observation=observation,
                 pseudo_response=response,
                 precision=precision / inflation,
                 information=replace(information, fisher=information.fisher / inflation),
                 converged=False,
             )
             target, spread = fit.marginal
-            if np.all(np.abs(target - mean) * (fit.weights > 0.01) <= _CONVERGED * np.sqrt(spread)):
+            # Steps that keep turning back enclose the fixed point, even if none lands on it.
+            allowed = min(_CONVERGED / damping, _ENCLOSED) * np.sqrt(spread)
+            if np.all(np.abs(target - mean) * (fit.weights > 0.01) <= allowed):
                 object.__setattr__(fit, "converged", True)  # a copy would lose the cached posterior
                 break
             if step == 0 and "matrices" in changes:
                 length = 1.0  # under another prior, there is nothing to measure the step against
             else:
                 length = fit._step_length(scores, mean, variance, inflation)
+            # Where a posterior is wide, its mean and its variance can chase each other for ever.
+            move = np.r_[
+                (target - mean) / np.sqrt(variance + spread), np.log(spread / variance) / 2
+            ]
+            move = np.nan_to_num(move) * np.tile(fit.weights > 0.01, 2)
+            if step >= _UNDAMPED_STEPS:
+                damping = damping / 2 if move @ last < 0 else min(1.3 * damping, 1.0)
+            length, last = length * damping, move
             mean = mean + length * (target - mean)
             scores = scores + length * (fit._weighted_scores() - scores)
-            variance = np.sqrt(variance * spread) if step else np.minimum(spread, 4 * variance)
+            if step:
+                variance = variance * (spread / variance) ** (damping / 2)
+            else:
+                variance = np.minimum(spread, 4 * variance)
         return fit
+
+    def observation_given(self, theta: Array) -> ObservationModel:
+        """Return the observation model at other hyperparameters, and otherwise as it is here."""
+        return replace(self.observation, inputs=self.likelihood.observation(theta[None]).inputs)
 
     def at(self, theta: Array) -> "LaplaceApproximation":
         """Fit again at other hyperparameters."""
         if np.array_equal(theta, self.theta):
             return self
-        observation = self.likelihood.observation(theta[None])
-        observation = observation.overdispersed(self.observation.overdispersion)
+        observation = self.observation_given(theta)
         latent = self.likelihood.latent_columns
         if np.array_equal(theta[latent], self.theta[latent]):
             return self.iterate(theta=theta, observation=observation)

@@ -82,10 +82,10 @@ class Cells:
         The masses must be those at the three `nodes`, which are `step` apart.
         """
         (left, middle, right), mass = np.moveaxis(self.mass, -1, 0), self.mass @ MASSES
-        slope, bend = (right - left) / (2 * step), (right - 2 * middle + left) / step**2
+        slope, second = (right - left) / (2 * step), (right - 2 * middle + left) / step**2
         score = (mass / self.width) ** alpha * slope / np.maximum(mass, 1e-14)
         fisher = np.sum(score * slope, axis=0)
-        return fisher, np.nan_to_num(np.sum(score * bend, axis=0) / (fisher + _TINY))
+        return fisher, np.nan_to_num(np.sum(score * second, axis=0) / (fisher + _TINY))
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Information:
         The expected information.
     log_slope : ndarray
         The slope of its logarithm.
-    bend : ndarray
+    relative_curvature : ndarray
         ``B``.
     linear_score : bool
         Whether the likelihood is an exponential family.
@@ -106,7 +106,7 @@ class Information:
 
     fisher: Array
     log_slope: Array
-    bend: Array
+    relative_curvature: Array
     linear_score: bool
 
     @classmethod
@@ -125,16 +125,21 @@ class Information:
             fisher = slopes.mean(axis=1) ** 2 / (variances @ MASSES + _TINY)
             sd = np.sqrt(variances) + np.sqrt(_TINY)
             left, right = (slopes / sd[:, 1:] * slopes / sd[:, :-1]).T
-            bend = np.log(slopes[:, 1] / slopes[:, 0]) / step
+            relative_curvature = np.log(slopes[:, 1] / slopes[:, 0]) / step
         else:
             predictor, step = nodes(mean, _CLOSE * variance, predictor_scale)
             cells = Cells.of(observation, predictor, 0 * mean)
-            fisher, bend = cells.moments(step)
+            fisher, relative_curvature = cells.moments(step)
             left = cells.terms(0, 1, step, np.array([0.5, 0.5, 0])).sum(axis=0)
             right = cells.terms(1, 2, step, np.array([0, 0.5, 0.5])).sum(axis=0)
         least = 1e-12 / predictor_scale**2
         log_slope = np.log((right + least) / (left + least)) / step
-        return cls(np.fmax(fisher, least), np.nan_to_num(log_slope), np.nan_to_num(bend), linear)
+        return cls(
+            np.fmax(fisher, least),
+            np.nan_to_num(log_slope),
+            np.nan_to_num(relative_curvature),
+            linear,
+        )
 
 
 def emphasis(
@@ -148,10 +153,10 @@ def emphasis(
 
     Returns
     -------
-    share, bend : ndarray of shape (rows,)
+    share, relative_curvature : ndarray of shape (rows,)
         The weighted ``I`` over the plain one, and the weighted ``B``.
     """
     predictor, step = nodes(mean, _CLOSE * variance, predictor_scale)
     cells = Cells.of(observation, predictor, 0 * mean)
-    weighted, bend = cells.moments(step, alpha)
-    return weighted / (cells.terms(0, 2, 2 * step, MASSES).sum(axis=0) + _TINY), bend
+    weighted, relative_curvature = cells.moments(step, alpha)
+    return weighted / (cells.terms(0, 2, 2 * step, MASSES).sum(axis=0) + _TINY), relative_curvature

@@ -5,7 +5,7 @@ other coefficients are shared.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -42,6 +42,16 @@ class Blocks:
     count: int
     width: int
     shared: Array
+
+    def with_shared(self, count: int) -> "Blocks":
+        """Append some shared coefficients."""
+        more = np.arange(count)
+        return replace(
+            self,
+            block=np.r_[self.block, np.full(count, -1)],
+            slot=np.r_[self.slot, len(self.shared) + more],
+            shared=np.r_[self.shared, len(self.block) + more],
+        )
 
     @cached_property
     def padding(self) -> Array:

@@ -1,12 +1,29 @@
 """The hyperparameters: all that is taken from the user's draws, and not integrated out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
+
+
+class Transform(NamedTuple):
+    """PyMC's map between a variable's d constrained elements and k unconstrained ones.
+
+    Attributes
+    ----------
+    forward, backward : callable
+        Map between the shapes (T, d) and (T, k).
+    log_jacobian : callable
+        Of `backward`, at one vector of shape (k,).
+    """
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    log_jacobian: Callable[[Array], float]
 
 
 @dataclass(frozen=True)
@@ -22,12 +39,15 @@ class Hyperparameters:
         The support of each column; NaN where it is not an interval, as for a simplex.
     log_prior : callable
         Log prior density of one vector of shape (D,), up to a constant.
+    transforms : dict
+        By name, for the variables whose support is not an interval.
     """
 
     draws: Array
     names: tuple[str, ...]
     bounds: Array
     log_prior: Callable[[Array], float]
+    transforms: Mapping[str, Transform] = field(default_factory=dict)
 
     def centre(self) -> Array:
         """Return the draw, of shape (D,), that lies nearest to the median of all."""

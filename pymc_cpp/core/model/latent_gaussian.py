@@ -8,12 +8,13 @@ This is the class of models of INLA (Rue, Martino and Chopin, 2009). Normal nois
 which the posterior of ``eta`` is Gaussian too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.hyperparameters import Hyperparameters
 from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Rows, Scalings
@@ -30,10 +31,13 @@ class SampledPredictor:
         Maps encoded rows to their predictor at all draws, of shape (m, T).
     observation_at : callable
         Maps encoded rows to their `ObservationModel` at all draws.
+    training : callable
+        Maps indices of k draws and of r training rows to both: the predictor has shape (r, k).
     """
 
     predictor_at: Callable[[Rows], Array]
     observation_at: Callable[[Rows], ObservationModel]
+    training: Callable[[Array, Array], tuple[Array, ObservationModel]]
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ class LatentGaussianModel:
         What robust mode takes from the responses, so that weighting finds the mean of skewed noise.
     centred_on_plugin : ndarray of bool, shape (n,), optional
         In robust mode, the rows whose wells are centred on the plug-in mean.
+    columns : sequence of TrainingColumn
     """
 
     response: Array
@@ -94,6 +99,7 @@ class LatentGaussianModel:
     scalings: Callable[[Array], Scalings] | None = None
     skew_offsets: Array | float = 0.0
     centred_on_plugin: Array | None = None
+    columns: Sequence[TrainingColumn] = ()
 
     def row_weights(self) -> Array:
         """Return the weights as a new array of shape (n,), all 1 if there are none."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp._util.slices import runs
@@ -22,6 +23,9 @@ Rows = dict[str, Array]
 """A reader's encoding of new rows: arrays whose first axis runs over the rows."""
 UNSEEN = "unseen_group"
 """The key under which a reader marks the rows of groups that had no training rows."""
+CENSORING = "censoring"
+"""The key under which it marks held-out responses that are only an upper (-1) or lower (1) limit of
+the true one; exact ones have 0."""
 
 
 def count_rows(rows: Rows) -> int:
@@ -37,6 +41,12 @@ def take_rows(rows: Rows, index: Array | slice) -> Rows:
 def pieces(rows: Rows, size: int) -> list[Rows]:
     """Split the encoded rows into runs of at most `size`."""
     return [take_rows(rows, run) for run in runs(count_rows(rows), size)]
+
+
+def _widened(matrix: Matrix, columns: Array) -> Matrix:
+    if sparse.issparse(matrix):
+        return sparse.hstack([matrix, sparse.csr_array(columns)], format="csr")
+    return np.hstack([matrix, columns])
 
 
 @dataclass(frozen=True)
@@ -92,6 +102,10 @@ class NewMatrices:
     cross: Array | None = None
     fresh: tuple[Array, Array] | None = None
 
+    def with_columns(self, columns: Array) -> "NewMatrices":
+        """Append columns of shape (m, k) to the design."""
+        return replace(self, design=_widened(self.design, columns))
+
 
 @dataclass(frozen=True)
 class ModelMatrices:
@@ -120,6 +134,26 @@ class ModelMatrices:
     def with_more_noise(self, variance: Array) -> "ModelMatrices":
         """Add to each row's noise variance."""
         return replace(self, noise=self.noise + variance)
+
+    def with_columns(self, columns: Array, sd: Array) -> "ModelMatrices":
+        """Append columns, (n, k), whose coefficients are Normal around 0 with these `sd`."""
+        root, blocks, k, p = self.prior.root, self.blocks, len(sd), self.design.shape[1]
+        own = Prior(np.c_[np.zeros((k, p)), np.diag(1 / sd)], np.zeros(k), -np.log(sd).sum())
+        prior = replace(self.prior, root=_widened(root, np.zeros((root.shape[0], k))))
+        return replace(
+            self,
+            design=_widened(self.design, columns),
+            prior=Prior.product([prior, own]),
+            blocks=blocks and blocks.with_shared(k),
+        )
+
+    def rarest_columns(self) -> Array:
+        """Number the rows, (n,), by the least used column that each has, such as its group's."""
+        used = sparse.csr_array(self.design != 0)
+        if not used.shape[1]:
+            return np.zeros(used.shape[0])
+        ranks = 1 + np.argsort(np.argsort(-used.sum(axis=0), kind="stable"))
+        return used.multiply(ranks).max(axis=1).toarray().ravel()
 
     def as_new(self, index: Array) -> NewMatrices:
         """Describe fresh responses at the predictors of some training rows."""

@@ -46,10 +46,10 @@ _MOST_STEP_ERROR = 3.0
 def divergence_shape(fit: LaplaceApproximation, divergence: GaussianWell) -> tuple[Array, Array]:
     """Return each training row's ``k`` and ``B``, of shape (n,)."""
     if divergence.code != DPD:
-        return np.full(len(fit.weights), 0.25), fit.information.bend
+        return np.full(len(fit.weights), 0.25), fit.information.relative_curvature
     mean, variance, scale = fit.loo_marginal[0], fit.marginal[1], fit.likelihood.predictor_scale
-    share, bend = emphasis(fit.observation, mean, variance, scale, divergence.alpha)
-    return (1 + divergence.alpha) * share, bend
+    share, relative_curvature = emphasis(fit.observation, mean, variance, scale, divergence.alpha)
+    return (1 + divergence.alpha) * share, relative_curvature
 
 
 def non_normality(fit: LaplaceApproximation) -> Array:
@@ -66,7 +66,7 @@ class TrainingTerms(NamedTuple):
         The leave-one-out ``e`` and ``s2``.
     height : ndarray
         ``k / s2``, with the expected information at the leave-one-out mean in ``s2``.
-    bend, third_derivative : ndarray
+    relative_curvature, third_derivative : ndarray
         ``B``, and the log likelihood's third derivative over its precision cubed.
     step_error : ndarray
         Roughly the relative error of leaving the row out by one Newton step, and not by a refit.
@@ -76,7 +76,7 @@ class TrainingTerms(NamedTuple):
     residual: Array
     variance: Array
     height: Array
-    bend: Array
+    relative_curvature: Array
     third_derivative: Array
     step_error: Array
     non_normality: Array
@@ -88,9 +88,9 @@ class TrainingTerms(NamedTuple):
         """Gather them. Robust mode, which marks some rows as `centred`, needs no skew."""
         loo, information, (mean, variance) = fit.gaussian.loo, fit.information, fit.marginal
         fisher, move = information.fisher, fit.loo_marginal[0] - mean
-        bend = third = np.zeros(len(mean))
+        relative_curvature = third = np.zeros(len(mean))
         if centred is None:
-            bend, third = shape[1], third_derivative(fit) / fit.precision**3
+            relative_curvature, third = shape[1], third_derivative(fit) / fit.precision**3
             fisher = fisher * np.exp(np.clip(information.log_slope * move, -1, 1))
         excess = (1 / fisher - 1 / fit.precision) / np.maximum(fit.weights, MIN_WEIGHT)
         # One step is wrong if, over the distance that the row moves its own fitted value, the
@@ -102,7 +102,7 @@ class TrainingTerms(NamedTuple):
             loo.centred_on_plugin(centred).residual,
             loo.variance,
             shape[0] / (loo.variance + excess),
-            bend,
+            relative_curvature,
             third,
             np.minimum(step_error, _MOST_STEP_ERROR),
             non_normality(fit),
@@ -178,8 +178,13 @@ class Parabolas:
         centre, curved, _, error, non_normal = sums[1:] / np.maximum(curvature, 1e-300)
         shift, own, natural = centre + curved / 2, np.zeros(len(v)), np.zeros(len(v))
         if information.linear_score:  # any other candidate is a Normal observation
-            own, natural = information.bend, information.log_slope - information.bend
-        if terms.bend.any() or terms.third_derivative.any():  # robust mode has neither
+            own, natural = (
+                information.relative_curvature,
+                information.log_slope - information.relative_curvature,
+            )
+        if (
+            terms.relative_curvature.any() or terms.third_derivative.any()
+        ):  # robust mode has neither
             shift += (1 - h) * (third / v / 2 + v * natural) - v * h * own / 2
         error = error / sd + _CURVATURE_ERROR * non_normal**2
         error += (_NATURAL_ERROR * np.abs(natural) + _CURVATURE_ERROR * np.abs(own)) * sd

@@ -7,6 +7,7 @@ wells are convex, or branch and bound.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pymc_cpp.core.objective.wells import fill_wells, minimise_convex, slopes_co
 FAILED, SEVERAL, UNIQUE = range(3)
 _SPARSE_RUN = 256  # a sparse product vectorises over the new rows
 _LARGE_WEIGHT = 2  # times the root mean square of all
-_ROUNDING = 1e-13  # in predictive sd
+_ROUNDING, _SCORING_ERROR = 1e-13, 1e-6  # in predictive sd
 
 
 def each_row(loo: LeaveOneOut, forecast: Forecast) -> Iterator[Terms]:
@@ -109,13 +110,36 @@ def minimise(
     for block in _runs(pending, forecast, n):
         weights = forecast.influence(block)
         out = np.empty((2, len(block)))
-        minimise_convex(weights, variance[block], training, divergence.code, divergence.alpha, out)
+        minimise_convex(
+            weights, variance[block], training, divergence.code, divergence.alpha, tolerance, out
+        )
         shift[block] = out[0]
         for within in np.flatnonzero(out[1] == 0):
             row = block[within]
             wells = _wells(divergence, weights[within], variance[row], training)
             shift[row], status[row] = _search(wells)
     return forecast.mean + shift, status
+
+
+def minimise_each(
+    divergence: Divergence, loo: LeaveOneOut, influence: Array, variance: Array
+) -> Array:
+    """Return the shifts of m new rows that each have training rows of their own.
+
+    The residuals and variances of `loo` have shape (m, n), like `influence`.
+    """
+    shifts, out = np.empty(len(variance)), np.empty((2, 1))
+    for row, weights in enumerate(influence):
+        own = replace(loo, residual=loo.residual[row], variance=loo.variance[row])
+        if isinstance(divergence, GaussianWell):
+            training = _pack(divergence, own, own.variance.min())
+            options = divergence.code, divergence.alpha, _SCORING_ERROR
+            minimise_convex(weights[None], variance[row : row + 1], training, *options, out)
+            if out[1, 0]:
+                shifts[row] = out[0, 0]
+                continue
+        shifts[row] = minimise_terms(divergence, Terms.of_row(own, weights, 0.0, variance[row]))[0]
+    return shifts
 
 
 def slopes(

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.laplace.approximation import MASSES, SCORES, LaplaceApproximation
-from pymc_cpp.core.laplace.cumulants import OneStep
+from pymc_cpp.core.laplace.cumulants import OneStepLeaveOneOut
 from pymc_cpp.core.laplace.information import Cells
 from pymc_cpp.core.linalg.gaussian import Forecast
 from pymc_cpp.core.model.matrices import NewMatrices
@@ -41,24 +41,29 @@ _LAST_STEP, _MOST_ZOOMS = 0.2, 12  # in sd; a parabola through three points does
 
 
 class LeaveOneOutPredictives:
-    """The training rows' predictives without them, each built when it is first needed."""
+    """The training rows' predictives without them, each built when it is first needed.
 
-    def __init__(self, fit: LaplaceApproximation, step_error: Array) -> None:
-        self.fit, self._step_error = fit, step_error
-        count = int(np.clip(_REFIT_BYTES / fit.gaussian.nbytes, _FEWEST_REFITS, _MOST_REFITS))
+    It may use a `share` of the most refits.
+    """
+
+    def __init__(self, fit: LaplaceApproximation, step_error: Array, share: float = 1.0) -> None:
+        self.fit, self._arguments = fit, (fit, step_error, share)
+        count = int(
+            np.clip(_REFIT_BYTES / fit.gaussian.nbytes, _FEWEST_REFITS, share * _MOST_REFITS)
+        )
         worst = np.argsort(-step_error, kind="stable")[:count]
         self.refitted = worst[step_error[worst] > _REFITTED_ERROR]
         self._refits: dict[int, LaplaceApproximation] = {}
         self._cells: dict[int, tuple[Array, Array]] = {}
         self._lock = threading.RLock()
 
-    def __reduce__(self) -> tuple[type, tuple[LaplaceApproximation, Array]]:
-        return LeaveOneOutPredictives, (self.fit, self._step_error)
+    def __reduce__(self) -> tuple[type, tuple[LaplaceApproximation, Array, float]]:
+        return LeaveOneOutPredictives, self._arguments
 
     @cached_property
-    def one_step(self) -> OneStep:
+    def one_step(self) -> OneStepLeaveOneOut:
         """What stands for a refit in all other rows than the `refitted` ones."""
-        return OneStep(self.fit)
+        return OneStepLeaveOneOut(self.fit)
 
     def without(self, row: int) -> LaplaceApproximation:
         """Return the fit without one of the `refitted` rows."""
@@ -227,21 +232,24 @@ class Refinement:
         self._mean, self._variance = parabolas.forecast.mean[chosen], parabolas.variance[chosen]
         self._fisher, n = parabolas.information.fisher[chosen], len(training.residual)
         v, influence = self._variance[:, None], parabolas.forecast.influence(chosen)
-        offset, variance, covariance, bow = loo.one_step.without(influence, v)
+        offset, variance, covariance, coskewness = loo.one_step.without(influence, v)
         height = training.height * np.square(covariance / (variance + 1 / self._fisher[:, None]))
         count = n if n <= _FEW_ROWS else _NEAR_ROWS
         need = height * (np.abs(offset) / np.sqrt(v) * training.step_error + _LEAST_NEED)
         self.near = near = np.sort(np.argpartition(-need, count - 1, axis=1)[:, :count], axis=1)
-        centre = offset + covariance * (training.bend + bow / (covariance**2 + 1e-300)) / 2
+        centre = (
+            offset
+            + covariance * (training.relative_curvature + coskewness / (covariance**2 + 1e-300)) / 2
+        )
         np.put_along_axis(height, near, 0.0, axis=1)
         self._far = height.sum(axis=1)
         self._far_centre = np.sum(height * centre, axis=1) / np.maximum(self._far, 1e-300)
 
-        variance, covariance, offset, bow = (
-            np.take_along_axis(x, near, axis=1) for x in (variance, covariance, offset, bow)
+        variance, covariance, offset, coskewness = (
+            np.take_along_axis(x, near, axis=1) for x in (variance, covariance, offset, coskewness)
         )
         # The quadratic term of each near row's regression on the new one, both standardised.
-        self._bow = bow / (2 * v * np.sqrt(loo.fit.marginal[1][near]))
+        self._quadratic_term = coskewness / (2 * v * np.sqrt(loo.fit.marginal[1][near]))
         for row in np.intersect1d(near, loo.refitted).tolist():
             fit, (which, place) = loo.without(row), np.nonzero(near == row)
             if row not in forecasts:
@@ -290,7 +298,7 @@ class Refinement:
     def terms(self, shifts: Array) -> Array:
         """Return the near rows' terms and the sum of the rest, (m, K + 1, A), at shifts (m, A)."""
         (mean, variance), rho = self._tilted(shifts), self._correlation[..., None]
-        gap = rho * mean[:, :-1] + self._bow[..., None] * (variance[:, :-1] - 1)
+        gap = rho * mean[:, :-1] + self._quadratic_term[..., None] * (variance[:, :-1] - 1)
         within = np.clip(gap, -_OWN_REACH, _OWN_REACH)
         swapped = _normal_weights(within, 1 - rho**2 * (1 - variance[:, :-1])) @ self._mass
         beyond = np.maximum(np.abs(gap) / _OWN_REACH, 1.0) ** 2

@@ -6,13 +6,14 @@ where its exponent is below one half.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.jit import compiled, inlined, subroutine
 from pymc_cpp.core.objective.divergences import DPD, HELLINGER
+
+_PARABOLA_SHARE = 0.5  # of the tolerance; the rest covers the error of Newton's step itself
 
 
 @compiled
@@ -66,11 +67,10 @@ def _all_convex(wells: Array, low: float, high: float) -> bool:
 @subroutine
 def reach_of(wells: Array) -> float:
     """Return the distance from 0 of the furthest centre."""
-    # Non-negative floats are ordered like their bits, and an integer maximum vectorises.
-    largest: Any = 0
+    largest = 0.0
     for i in range(wells.shape[1]):
-        largest = max(largest, np.float64(abs(wells[2, i])).view(np.int64))
-    return np.int64(largest).view(np.float64)  # type: ignore[return-value]
+        largest = max(largest, abs(wells[2, i]))
+    return largest
 
 
 @subroutine
@@ -79,15 +79,22 @@ def _convex_slope(wells: Array, at: float) -> tuple[float, float]:
     for i in range(wells.shape[1]):
         gap = at - wells[2, i]
         x = wells[1, i] * gap * gap
-        # exp(-x) on [0, 1/2] to 1e-14; unlike the library call, a polynomial vectorises.
-        t = -0.25 * x
-        series = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))
-        series = 1.0 + t * (1.0 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * series))))
-        series *= series
-        term = wells[0, i] * series * series
+        term = wells[0, i] * math.exp(-x)
         slope += term * gap
         curvature += term * (1.0 - 2.0 * x)
     return slope, curvature
+
+
+@subroutine
+def _parabolas_suffice(wells: Array, at: float, error: float) -> bool:
+    """Bound Newton's step from the minimiser of the quadratic parts, by ``1 - exp(-x) <= x``."""
+    slope = curvature = 0.0
+    for i in range(wells.shape[1]):
+        gap = at - wells[2, i]
+        x = wells[1, i] * gap * gap
+        slope += wells[0, i] * x * abs(gap)
+        curvature += wells[0, i] * (1.0 - 3.0 * x)
+    return slope <= error * curvature
 
 
 @inlined
@@ -109,7 +116,13 @@ def solve_convex(wells: Array, at: float, reach: float, error: float) -> tuple[f
 
 @compiled
 def minimise_convex(
-    influence: Array, variance: Array, training: Array, code: int, alpha: float, out: Array
+    influence: Array,
+    variance: Array,
+    training: Array,
+    code: int,
+    alpha: float,
+    tolerance: float,
+    out: Array,
 ) -> None:
     """Minimise by Newton's method, for the new rows whose objective is provably convex.
 
@@ -119,13 +132,18 @@ def minimise_convex(
     variance : ndarray of shape (m,)
     training, code, alpha
         As for `fill_wells`.
+    tolerance : float
+        The error allowed in a minimiser, in predictive sd.
     out : ndarray of shape (2, m)
         Receives each minimiser, and 1 where the row is solved or 0 where it needs a search.
     """
     wells = np.empty((3, influence.shape[1]))
     for row in range(influence.shape[0]):
         at = fill_wells(influence[row], variance[row], training, code, alpha, wells)
-        at, _, solved = solve_convex(wells, at, reach_of(wells), 0.0)
+        reach, error = reach_of(wells), _PARABOLA_SHARE * tolerance * math.sqrt(variance[row])
+        solved = _parabolas_suffice(wells, at, error) and _all_convex(wells, -reach, reach)
+        if not solved:
+            at, _, solved = solve_convex(wells, at, reach, 0.0)
         out[0, row], out[1, row] = at, 1.0 if solved else 0.0
 
 

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import FOLDS, folds
 from pymc_cpp.core.linalg.gaussian import Forecast, GaussianPosterior
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.model.likelihoods import Likelihood
+from pymc_cpp.core.model.likelihoods.wrapped import Wrapped
 from pymc_cpp.core.model.matrices import NewMatrices, Rows, count_rows
 from pymc_cpp.core.model.observation import ObservationModel
 from pymc_cpp.core.objective.divergences import Divergence
@@ -17,6 +21,8 @@ from pymc_cpp.core.posterior.predictive import GaussianPredictor, Predictive
 MEAN, LATENT, NOISE, SHIFT, MINIMISER = QUANTITIES = range(5)
 """What a solve gives for a new row: its predictor's mean and two parts of its variance, CPP's shift
 of that mean, and the expected response after the shift."""
+
+_SCORED_ERROR = 1e-3  # of a shift that is only scored, in predictive sd
 
 Evidence = Callable[[Array], float]
 """Maps hyperparameters, of shape (D,), to the log marginal likelihood up to a constant."""
@@ -55,6 +61,18 @@ class LeaveOneOutScores(NamedTuple):
     log_density: Array
     below: Array
     up_to: Array
+
+    @classmethod
+    def of(
+        cls, y: Array, means: Array, parts: Likelihood, masses: Array, log_density: Array
+    ) -> "LeaveOneOutScores":
+        """Score n responses under mixtures, whose k `parts` have `means` of shape (n, k)."""
+        up_to = below = parts.cdf(y[:, None]) @ masses
+        if parts.discrete:
+            below = up_to - np.exp(parts.log_density(y[:, None])) @ masses
+        elif isinstance(parts, Wrapped):  # a bound or a zero may have mass of its own
+            below = parts.cdf(np.nextafter(y[:, None], -np.inf)) @ masses
+        return cls(y - means @ masses, log_density, below, up_to)
 
 
 class ObjectiveCurve(Protocol):
@@ -164,6 +182,10 @@ class ConditionalPosterior(ABC):
         """Return the marginal likelihood of the weighted rows."""
 
     @abstractmethod
+    def log_evidence(self) -> float:
+        """Return the log density of the weighted rows at `theta`, but for the prior's constant."""
+
+    @abstractmethod
     def dispersion_columns(self, columns: Array) -> Array:
         """Return those of some hyperparameters that set the spread of a single row."""
 
@@ -183,20 +205,48 @@ class ConditionalPosterior(ABC):
     def loo_scores(self, shift: Array | float = 0.0) -> LeaveOneOutScores:
         """Return that density with the other scores."""
 
-    def loo_correction(self, shift: Array | float) -> Array:
-        """Return what refits add to the scores, of shape (4, n), where one step is not enough."""
-        return np.zeros((4, len(self.model.response)))
+    def loo_diagnostics(self) -> Array:
+        """Return how far each row's leave-one-out predictor may be off, with shape (2, n).
+
+        First comes a bound on its skewness, and then the error of its mean, in its sd.
+        """
+        return np.zeros((2, len(self.model.response)))
+
+    def without(self, rows: Array | int) -> Self:
+        """Condition on all rows but some."""
+        weights = self.model.row_weights()
+        weights[rows] = 0.0
+        return self.with_model(replace(self.model, weights=weights))
 
     def non_normality(self) -> Array:
         """Return how far from Normal each training row's predictor is, of shape (n,)."""
         return np.zeros(len(self.model.response))
 
-    @abstractmethod
     def loo_shifts(self, divergence: Divergence) -> Array:
-        """Return the shift of each training row, were it new, with shape (n,)."""
+        """Return the shift of each training row, were it new, with shape (n,).
+
+        It is found without the row's fold, which holds as few as may be of the rows in its group.
+        The rows that lose most with their fold are left out alone.
+        """
+        n = len(self.model.response)
+        shifts, kept = np.empty(n), np.empty(n)
+
+        def leave_out(rows: Array) -> None:
+            forecast, shift = self.without(rows).training_shifts(rows, divergence, _SCORED_ERROR)
+            # A shift is in proportion to the predictor's sd, which the fold's other rows widen.
+            kept[rows] = np.fmin(self.gaussian.loo.latent[rows] / forecast.latent, 1)
+            shifts[rows] = shift * np.sqrt(kept[rows])
+
+        for held in folds(self.model.latent(self.theta).rarest_columns()):
+            leave_out(np.flatnonzero(held))
+        for row in np.argsort(kept)[: min(np.sum(kept < 0.5), FOLDS)]:
+            leave_out(np.array([row]))
+        return shifts
 
     @abstractmethod
-    def training_shifts(self, index: Array, divergence: Divergence) -> tuple[Forecast, Array]:
+    def training_shifts(
+        self, index: Array, divergence: Divergence, tolerance: float = 1e-13
+    ) -> tuple[Forecast, Array]:
         """Return the forecast and the shifts of new rows that are copies of training rows."""
 
     @abstractmethod

@@ -16,7 +16,7 @@ from pymc_cpp._util.memory import require_memory
 from pymc_cpp._util.slices import cached_runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.linalg.conditioning import condition, log_evidence
-from pymc_cpp.core.linalg.gaussian import Forecast, GaussianPosterior, LeaveOneOut, Loadings
+from pymc_cpp.core.linalg.gaussian import Forecast, GaussianPosterior, LeaveOneOut
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.likelihoods import Likelihood
 from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise, Normal
@@ -37,8 +37,7 @@ from pymc_cpp.core.posterior.predictive import ClosedFormPredictive, GaussianPre
 
 # In predictive sd, where only the mean over the draws is promised: a hundredth of that promise.
 _DEFAULT_TOLERANCE = 1e-4
-# A row's shift costs a pass over all rows. Beyond this many pairs, only the largest are found.
-_SHIFT_PAIRS, _FEWEST_SHIFTS = 1e7, 500
+_DOWNDATED_ROWS = 1500  # each costs a pass over all rows
 SEARCH_BYTES = 8 * 12
 """What a search of the summed objective holds for each new row, training row and draw."""
 
@@ -115,6 +114,9 @@ class ExactPosterior(ConditionalPosterior):
 
         return evidence
 
+    def log_evidence(self) -> float:
+        return self.gaussian.log_evidence - self.model.row_weights().sum() * np.log(2 * np.pi) / 2
+
     def dispersion_columns(self, columns: Array) -> Array:
         return noise_columns(self.model, columns)
 
@@ -145,26 +147,30 @@ class ExactPosterior(ConditionalPosterior):
         weight of row ``j`` in its mean is ``-Q[i, j] / Q[i, i]``.
         """
         loo, n, tiny = self.gaussian.loo, len(self.model.response), np.finfo(float).eps
-        leverage, shifts = loo.leverage, np.zeros(n)
-        rows = np.argsort(-leverage)[: max(_FEWEST_SHIFTS, int(_SHIFT_PAIRS / n))]
+        if n > _DOWNDATED_ROWS:
+            return super().loo_shifts(divergence)
+        leverage, shifts, rows = loo.leverage, np.zeros(n), np.arange(n)
         forecast = self.gaussian.forecast(self.model.latent(self.theta).as_new(rows))
         for block in cached_runs(len(rows), n):
-            for i, fitted in zip(rows[block], forecast.influence(block), strict=True):
-                influence = fitted / max(1 - leverage[i], tiny)
-                influence[i] = 0.0
-                kept = 1 - influence**2 * loo.variance / loo.variance[i]
-                variance = loo.variance / np.maximum(kept, tiny)
-                score = loo.residual / loo.variance + influence * loo.residual[i] / loo.variance[i]
-                others = replace(loo, residual=score * variance, variance=variance)
-                others = others.centred_on_plugin(self.model.centred_on_plugin)
-                alone = _one_row(loo.latent[[i]], loo.noise[[i]], influence)
-                shifts[i] = minimiser.minimise(divergence, others, alone)[0][0]
+            own, influence = rows[block], forecast.influence(block)
+            influence /= np.maximum(1 - leverage[own, None], tiny)
+            influence[np.arange(len(own)), own] = 0.0
+            relative = influence / loo.variance[own, None]
+            variance = loo.variance / np.maximum(1 - influence * relative * loo.variance, tiny)
+            score = loo.residual / loo.variance + relative * loo.residual[own, None]
+            others = replace(loo, residual=score * variance, variance=variance)
+            others = others.centred_on_plugin(self.model.centred_on_plugin)
+            total = (loo.latent + loo.noise)[own]
+            shifts[own] = minimiser.minimise_each(divergence, others, influence, total)
         return shifts
 
-    def training_shifts(self, index: Array, divergence: Divergence) -> tuple[Forecast, Array]:
+    def training_shifts(
+        self, index: Array, divergence: Divergence, tolerance: float = 1e-13
+    ) -> tuple[Forecast, Array]:
         matrices = self.model.latent(self.theta)
         forecast = self.conditioned(matrices).forecast(matrices.as_new(index))
-        return forecast, minimiser.minimise(divergence, self.wells, forecast)[0] - forecast.mean
+        best = minimiser.minimise(divergence, self.wells, forecast, tolerance)[0]
+        return forecast, best - forecast.mean
 
     def forecast(self, new: NewMatrices) -> Forecast:
         forecast = self.gaussian.forecast(new)
@@ -188,11 +194,6 @@ class ExactPosterior(ConditionalPosterior):
     ) -> Callable[[slice], Predictive]:
         own = self.model.own_draws is not None
         return lambda block: ClosedFormPredictive(predictor.rows(block), self._errors, own)
-
-
-def _one_row(latent: Array, noise: Array, influence: Array) -> Forecast:
-    loadings = Loadings.of_shared(np.sqrt(latent)[:, None])
-    return Forecast(np.zeros(1), latent, noise, lambda _: influence[None], lambda: loadings)
 
 
 def _wells_of(posterior: ConditionalPosterior) -> LeaveOneOut:

@@ -14,14 +14,16 @@ from scipy.special import logsumexp
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
-from pymc_cpp._util.slices import folds, runs
+from pymc_cpp._util.slices import FOLDS, runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.laplace import information
 from pymc_cpp.core.laplace.approximation import MASSES, SCORES, LaplaceApproximation
+from pymc_cpp.core.laplace.cumulants import leave_one_out_errors
 from pymc_cpp.core.linalg.conditioning import log_evidence
 from pymc_cpp.core.linalg.gaussian import Forecast, GaussianPosterior
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.likelihoods import mixture
+from pymc_cpp.core.model.likelihoods.contamination import Contaminated
 from pymc_cpp.core.model.matrices import NewMatrices, Rows
 from pymc_cpp.core.model.observation import LEAST_LOG_DENSITY, ObservationModel
 from pymc_cpp.core.objective import first_order
@@ -62,6 +64,7 @@ class LaplacePosterior(ConditionalPosterior):
     model: LatentGaussianModel
     fit: LaplaceApproximation
     _curvatures: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict)
+    whole: LaplaceApproximation | None = None  # the fit that some rows were left out of
     closed_form = False
 
     @property
@@ -82,7 +85,11 @@ class LaplacePosterior(ConditionalPosterior):
             self.fit.likelihood.observation_at(rows),
             self.observation.overdispersion,
         )
-        return lambda thetas: at(thetas).overdispersed(overdispersion)
+        if not self.observation.restricted:
+            return lambda thetas: at(thetas).overdispersed(overdispersion)
+        forecast = self.forecast(self.model.latent_at(rows)(self.theta))
+        moments = forecast.mean, forecast.variance
+        return lambda thetas: at(thetas).overdispersed(overdispersion).near(*moments)
 
     def observation_at(self, rows: Rows) -> ObservationModel:
         return self._observations(rows)(self.theta[None])
@@ -96,7 +103,7 @@ class LaplacePosterior(ConditionalPosterior):
         fit, weights = self.fit, model.row_weights()
         if not np.array_equal(weights, fit.weights):
             fit = fit.iterate(weights=weights)
-        return type(self)(model, fit)
+        return type(self)(model, fit, whole=self.whole)
 
     def check_options(self, divergence: Divergence, *, transforms_variance: bool = False) -> None:
         _built_in(divergence)
@@ -117,12 +124,16 @@ class LaplacePosterior(ConditionalPosterior):
                 matrices = fit.model.latent(theta).with_more_noise(1 / fit.precision)
                 total += log_evidence(matrices, fit.pseudo_response, fit.weights)
             if likelihood.columns.any():
-                observation = likelihood.observation(theta[None])
-                observation = observation.overdispersed(fit.observation.overdispersion)
-                total += fit.weights @ fit.log_predictive(observation)
+                total += fit.weights @ fit.log_predictive(fit.observation_given(theta))
             return total
 
         return evidence
+
+    def log_evidence(self) -> float:
+        """Trade each pseudo-observation's leave-one-out density for that of its response."""
+        fit, loo = self.fit, self.gaussian.loo
+        pseudo = -(loo.residual**2 / loo.variance + np.log(loo.latent + loo.noise)) / 2
+        return self.gaussian.log_evidence + fit.weights @ (fit.log_predictive() - pseudo)
 
     def dispersion_columns(self, columns: Array) -> Array:
         own = self.fit.likelihood.columns[columns]
@@ -146,55 +157,52 @@ class LaplacePosterior(ConditionalPosterior):
         leverage = 1 - 1 / (1 + variance * self.fit.information.fisher)
         return np.stack([*self._response_moments(self.observation, mean, variance), leverage])
 
-    def loo_log_density(
-        self, shift: Array | float = 0.0, whole: LaplaceApproximation | None = None
-    ) -> Array:
-        points, log_masses = self.fit.quadrature(shift, whole)
-        likelihood = self.model.likelihood.contaminate(self.observation(points))
-        each = np.fmax(likelihood.log_density(self.model.response[:, None]), LEAST_LOG_DENSITY)
-        return logsumexp(each + log_masses, axis=1)
+    def loo_log_density(self, shift: Array | float = 0.0) -> Array:
+        points, log_masses = self.fit.quadrature(shift)
+        y, clean = self.model.response[:, None], self.observation(points)
+        density = logsumexp(np.fmax(clean.log_density(y), LEAST_LOG_DENSITY) + log_masses, axis=1)
+        if self.whole is not None:
+            rows = np.flatnonzero(self.fit.weights != self.whole.weights)
+            points, log_masses = self.fit.fine_quadrature(rows, shift, self.whole)
+            each = self.observation.rows(rows).log_likelihood(y[rows, 0], points)
+            density[rows] = logsumexp(each + log_masses, axis=1)
+        if isinstance(mixed := self.model.likelihood.contaminate(clean), Contaminated):
+            # The nodes suit the clean part alone, and an error's density needs none.
+            return mixed.with_errors(density[:, None], y).mean(axis=1)
+        return density
 
-    def loo_scores(
-        self, shift: Array | float = 0.0, whole: LaplaceApproximation | None = None
-    ) -> LeaveOneOutScores:
-        y, (mean, variance) = self.model.response[:, None], self.fit.loo_marginal
+    def loo_scores(self, shift: Array | float = 0.0) -> LeaveOneOutScores:
+        y, (mean, variance) = self.model.response, self.fit.loo_marginal
         clean = self.observation(self._nodes(mean + shift, variance))
-        likelihood = self.model.likelihood.contaminate(clean)
-        just_below = y - 1 if likelihood.discrete else np.nextafter(y, -np.inf)
-        return LeaveOneOutScores(
-            y[:, 0] - clean.mean() @ information.MASSES,
-            self.loo_log_density(shift, whole),
-            likelihood.cdf(just_below) @ information.MASSES,
-            likelihood.cdf(y) @ information.MASSES,
+        parts, density = (
+            self.model.likelihood.contaminate(clean),
+            self.loo_log_density(shift),
         )
+        return LeaveOneOutScores.of(y, clean.mean(), parts, information.MASSES, density)
 
     @cached_property
     def _loo_predictives(self) -> LeaveOneOutPredictives:
-        return LeaveOneOutPredictives(self.fit, self._terms(Hellinger()).step_error)
+        share = 1.0 if self.whole is None else 1 / FOLDS  # the folds share the refits
+        return LeaveOneOutPredictives(self.fit, self._terms(Hellinger()).step_error, share)
 
-    def loo_correction(self, shift: Array | float) -> Array:
-        one_step, correction = np.array(self.loo_scores(shift)), super().loo_correction(shift)
-        for row in self._loo_predictives.refitted:
-            without = replace(self, fit=self._loo_predictives.without(row))
-            correction[:, row] = (np.array(without.loo_scores(shift, self.fit)) - one_step)[:, row]
-        return correction
+    def loo_diagnostics(self) -> Array:
+        if not self.fit.converged:
+            return np.full((2, len(self.fit.weights)), np.inf)
+        return leave_one_out_errors(self.fit)
+
+    def without(self, rows: Array | int) -> Self:
+        return replace(super().without(rows), _curvatures=self._curvatures, whole=self.fit)
 
     def non_normality(self) -> Array:
         return first_order.non_normality(self.fit)
 
-    def loo_shifts(self, divergence: Divergence) -> Array:
-        """Refit without each fold, since no downdate is exact."""
-        shifts = np.empty(len(self.fit.weights))
-        for held in folds(len(shifts)):
-            others = self.with_model(replace(self.model, weights=self.fit.weights * ~held))
-            shifts[held] = others.training_shifts(np.flatnonzero(held), divergence)[1]
-        return shifts
-
-    def training_shifts(self, index: Array, divergence: Divergence) -> tuple[Forecast, Array]:
+    def training_shifts(
+        self, index: Array, divergence: Divergence, tolerance: float = 1e-13
+    ) -> tuple[Forecast, Array]:
         new, observation = self.fit.matrices.as_new(index), self.observation.rows(index)
         parabolas = self._parabolas(_built_in(divergence), new, observation)
         shifts = self._refined(_built_in(divergence), new, observation, parabolas)
-        return parabolas.forecast, np.nan_to_num(shifts)
+        return parabolas.forecast, np.where(self.fit.converged, np.nan_to_num(shifts), 0.0)
 
     def forecast(self, new: NewMatrices) -> Forecast:
         forecast = self.gaussian.forecast(new)
@@ -237,7 +245,7 @@ class LaplacePosterior(ConditionalPosterior):
             allowed = np.minimum(allowed, tolerance * np.sqrt(1 + 1 / odds))
         deep = parabolas.curvature * parabolas.variance > _LEAST_DEPTH
         rough = np.flatnonzero((parabolas.error > allowed) & deep)
-        if not (self._refines and rough.size):
+        if not (self._refines and rough.size and self.fit.converged):
             return shifts
         size = int(np.clip(_REFINED_PAIRS // len(self.fit.weights), 1, _REFINED_ROWS))
         batch = self._loo_predictives, self._terms(divergence), divergence, new, observation
@@ -307,7 +315,8 @@ class _LaplaceSolver(ShiftSolver):
             # A response's variance, on the scale of its predictor.
             total = parabolas.variance + 1 / parabolas.information.fisher
         converged = posterior.fit.converged & self._central.fit.converged & np.isfinite(shift)
-        shift, sd = np.nan_to_num(shift), np.sqrt(total)
+        # A shift from a fit that failed may be anything, so such a draw keeps the plug-in.
+        shift, sd = np.where(converged, shift, 0.0), np.sqrt(total)
         best, variance = posterior._response_moments(
             self._observation(posterior), forecast.mean + shift, forecast.variance
         )

@@ -22,7 +22,7 @@ from pymc_cpp.core.model.likelihoods import Likelihood, mixture
 from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
 from pymc_cpp.core.model.observation import ObservationModel
 
-_COSTLY_DRAWS = 100  # for moments that take a quadrature at each draw
+_COSTLY_DRAWS = 400  # for moments that take a quadrature at each draw
 
 Contaminate = Callable[[Likelihood], Likelihood]
 """Adds to a likelihood the gross errors that robust mode expects."""
@@ -213,9 +213,8 @@ class SampledPredictive:
 
     def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> Predictive:
         values = self.values + shift.values()
-        return SampledPredictive(
-            self.observation, values, self.gaussian, shift, minimiser, contaminate
-        )
+        observation = self.observation if self.gaussian else self.observation.near(self.values, 0.0)
+        return SampledPredictive(observation, values, self.gaussian, shift, minimiser, contaminate)
 
     def _with_errors(self, likelihood: Likelihood) -> Likelihood:
         return likelihood if self.contaminate is None else self.contaminate(likelihood)
@@ -235,7 +234,10 @@ class SampledPredictive:
             # Regressing on the predictor removes most of the error that thinning adds.
             centred = values - values.mean(axis=1, keepdims=True)
             slope = np.sum(means * centred, axis=1) / (np.square(centred).sum(axis=1) + 1e-300)
-            mean += slope * (self.values.mean(axis=1) - values.mean(axis=1))
+            moved = mean + slope * (self.values.mean(axis=1) - values.mean(axis=1))
+            moved = np.clip(moved, means.min(axis=1), means.max(axis=1))
+            mean = np.where(np.isfinite(mean), moved, mean)
+        spread = np.where(np.isinf(mean), np.inf, spread)
         return Moments(mean, spread, spread + likelihood.average_variance())
 
     def moments(self) -> Moments:

@@ -13,7 +13,7 @@ from pymc_cpp.core.draws.averaged import minimise_averaged
 from pymc_cpp.core.draws.joint import PROCESS_ROWS
 from pymc_cpp.core.draws.solver import DrawSolver, Sweep
 from pymc_cpp.core.model.likelihoods import Likelihood, mixture
-from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, take_rows
+from pymc_cpp.core.model.matrices import CENSORING, UNSEEN, Rows, count_rows, take_rows
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.objective.minimiser import FAILED
 from pymc_cpp.core.posterior.predictive import Deviations, Predictive
@@ -35,6 +35,7 @@ _LEAST_ROWS = 32  # as many as share a random generator
 # A shift is measured in posterior sd of the mean, but in no less than this share of a response's
 # variance: below it, a shift matters to nobody.
 _LEAST_MEAN_VARIANCE = 1e-3
+_NEGLIGIBLE = 1e-9  # nor does this share of a typical response, where the variance is 0
 
 Outputs = dict[str, Array]
 
@@ -149,6 +150,10 @@ class OutputBuilder:
             each.error * PREDICTION_ERROR,
             each.non_normality,
         )
+        spread = each.predictor.latent.mean() + each.predictor.mean.variance()
+        if not self.solver.central.closed_form:  # there a row's own effect is part of its mean
+            spread = spread + each.predictor.noise.mean()
+        out[STANDARDISED_SHIFT][:] = np.abs(each.shift.mean()) / np.sqrt(np.maximum(spread, 1e-300))
         if wanted.grouped:
             out[UNSEEN][:] = rows[UNSEEN]
         if wanted.interval == "jackknife+":
@@ -165,6 +170,7 @@ class OutputBuilder:
                 own if plugins is None else plugins(block),
                 own.shifted(*shift, model.likelihood.contaminate),
                 None if responses is None else responses[block],
+                rows[CENSORING][block] if CENSORING in rows else None,
                 first_row + block.start,
                 deviations,
                 _part(out, block),
@@ -180,6 +186,7 @@ class OutputBuilder:
         plugin: Predictive,
         cpp: Predictive,
         responses: Array | None,
+        sides: Array | None,
         first_row: int,
         deviations: Deviations | None,
         out: Outputs,
@@ -188,16 +195,19 @@ class OutputBuilder:
         out["plugin"][:], out["plugin_sd"][:] = ordinary.mean, np.sqrt(ordinary.variance)
         out["prediction"][:], out["sd"][:] = shifted.mean, np.sqrt(shifted.variance)
         least = _LEAST_MEAN_VARIANCE * np.nan_to_num(ordinary.variance, posinf=0.0) + 1e-300
+        least += (_NEGLIGIBLE * np.abs(self.solver.central.model.response).mean()) ** 2
         unit = np.sqrt(np.maximum(ordinary.mean_variance, least))
-        out[STANDARDISED_SHIFT][:] = np.abs(shifted.mean - ordinary.mean) / unit
+        gap, linear = np.abs(shifted.mean - ordinary.mean), out[STANDARDISED_SHIFT]
+        # Under a link the sd of the mean can rest on a few draws, so the predictor's counts too.
+        out[STANDARDISED_SHIFT][:] = np.fmax(gap / unit, np.fmin(linear, gap / np.sqrt(least)))
         if "cpp" in out:
             out["cpp"][:] = cpp.expected_responses()
         if wanted.median and not wanted.averaged:
             out["prediction"][:] = np.median(cpp.expected_responses(), axis=1)
         if responses is not None:
             _require_possible(plugin.parts(), responses, first_row)
-            out["plugin_log_density"][:] = mixture.log_density(plugin.parts(), responses)
-            out["log_density"][:] = mixture.log_density(cpp.parts(), responses)
+            out["plugin_log_density"][:] = mixture.log_density(plugin.parts(), responses, sides)
+            out["log_density"][:] = mixture.log_density(cpp.parts(), responses, sides)
         if wanted.interval == "predictive":
             for name, level in ("lower", (1 - wanted.level) / 2), ("upper", (1 + wanted.level) / 2):
                 out[name][:] = mixture.quantile(cpp.parts(), len(shifted.mean), level)

@@ -1,41 +1,254 @@
-"""Robust mode from start to end, and the look that a plain call takes at the same rows.
+"""Robust mode from start to end.
 
 1. EM weights the rows, at the central draw of the hyperparameters.
 2. The hyperparameters' mode is found under those weights, and EM runs again there, until both rest.
-3. The user's draws are moved to the Laplace approximation around that mode.
-4. Wells that a prediction would rest on are centred on the plug-in. CPP then runs on that model.
+3. Sets of rows that may be wrong together are each given a shift, and steps 1 and 2 are repeated.
+   A set that raises the evidence by enough is set aside.
+4. The user's draws are moved to the Laplace approximation around the mode.
+5. Wells that a prediction would rest on are centred on the plug-in. CPP then runs on that model.
 """
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.posterior import ConditionalPosterior
+from pymc_cpp._util.cached import cached_property
+from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.posterior.laplace import LaplacePosterior
-from pymc_cpp.core.robust.em import OutlierDiagnostics, OutlierModel, diagnose, extreme_residual
+from pymc_cpp.core.robust import row_sets
+from pymc_cpp.core.robust.em import CLOSE, OutlierDiagnostics, OutlierModel, diagnose
 from pymc_cpp.core.robust.gross_errors import GrossErrorModel
 from pymc_cpp.core.robust.laplace_adjustment import FAR, LaplaceAdjustment
 from pymc_cpp.core.robust.noise_mixture import NoiseMixtureModel
+from pymc_cpp.core.robust.row_sets import Proposal, RowSet
 
 CENTRED_LEVERAGE = 0.25
 """CPP pulls a prediction towards what it would be without the rows that it rests on, by about
 their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
-_ROUNDS = 4
-# In nats. Clean data give robust mode a larger total gain about once in a hundred times.
-_DECISIVE_GAIN = 7.0
-_FITTING_GAIN = 3.0  # about what the mixture gains by being fitted to the rows that it scores
-_LARGEST_GAIN = 5.0  # for one row, so that a single one cannot carry the test
-# To be worth a warning: the gain in nats a row and in its standard errors, and the factor by
-# which the outliers raise the mean squared error.
-_USEFUL_GAIN, _SURE_GAIN, _USEFUL_INFLATION = 0.05, 2.0, 1.25
+_ROUNDS, _SET_ROUNDS, _TRIALS, _RESCANS = 4, 5, 2, 2
+_FLAGGED_ALREADY = 0.9  # the share of a set's rows at which trying it would change little
+_COMPARED_ROWS = 200
+_FREE_SHIFT = 10.0  # a group's shift gets a prior this many times its size, to leave no pull
 
 
-def outlier_model(posterior: ConditionalPosterior) -> OutlierModel:
-    """Return the model of errors that suits a posterior's likelihood."""
+def _union(n: int, sets: Sequence[RowSet]) -> Array:
+    return np.any([np.zeros(n, dtype=bool), *(x.rows for x in sets)], axis=0)
+
+
+def _kept(n: int, aside: Sequence[RowSet]) -> Array:
+    return 1.0 * ~_union(n, [x for x in aside if x.kind != "group"])
+
+
+def outlier_model(posterior: ConditionalPosterior, aside: Sequence[RowSet] = ()) -> OutlierModel:
+    """Return the model of errors that suits a posterior's likelihood, with some sets aside."""
+    n = len(posterior.model.response)
+    kept = _kept(n, aside)
     if isinstance(posterior, LaplacePosterior):
-        return GrossErrorModel(posterior)
-    return NoiseMixtureModel(posterior.model, posterior.theta)
+        return GrossErrorModel(posterior, kept, ~_union(n, aside))
+    return NoiseMixtureModel(posterior.model, posterior.theta, kept)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One account of which rows are wrong, with EM and the hyperparameters at rest.
+
+    Attributes
+    ----------
+    outliers : OutlierModel
+    diagnostics : OutlierDiagnostics
+    adjustment : LaplaceAdjustment or None
+        None if the user's draws of the hyperparameters still hold.
+    sets : tuple of RowSet
+        Those that are set aside.
+    rival : ndarray of bool, shape (n,), optional
+        The outliers of another account that is about as good, and predicts otherwise.
+    """
+
+    outliers: OutlierModel
+    diagnostics: OutlierDiagnostics
+    adjustment: LaplaceAdjustment | None
+    sets: tuple[RowSet, ...] = ()
+    rival: Array | None = None
+
+    @property
+    def flags(self) -> Array:
+        """The rows that are wrong, singly or in a set."""
+        return np.any([self.diagnostics.outlier, *(x.rows for x in self.sets)], axis=0)
+
+    @cached_property
+    def posterior(self) -> ConditionalPosterior:
+        """Of the weighted rows, at the mode of the hyperparameters or else at the central draw."""
+        posterior = self.outliers.posterior(self.diagnostics)
+        return posterior if self.adjustment is None else posterior.at(self.adjustment.found)
+
+    def log_evidence(self) -> float:
+        """Return the log density of the rows and of the hyperparameters at which EM ran."""
+        fit, hyper = self.diagnostics.best, self.outliers.plain.model.hyper
+        adjustment = self.adjustment or LaplaceAdjustment(hyper)
+        theta = self.outliers.hyperparameters(fit)
+        return self.outliers.log_evidence(fit) + adjustment.log_prior(theta)
+
+
+def _settle(reading: Reading, rounds: int = _ROUNDS) -> Reading:
+    """Alternate between the hyperparameters and EM, if the user's draws no longer hold."""
+    outliers, diagnostics, adjustment = reading.outliers, reading.diagnostics, reading.adjustment
+    hyper = outliers.plain.model.hyper
+    if not hyper.names or not (adjustment or outliers.moves_hyperparameters(diagnostics)):
+        return replace(reading, adjustment=None)
+    adjustment = adjustment or LaplaceAdjustment(hyper)
+    mode = adjustment.mode(outliers.evidence(diagnostics))
+    for _ in range(rounds):
+        restart = outliers.at(mode, diagnostics, far=adjustment.movement().max() > FAR)
+        if restart is None:
+            break
+        outliers = restart.model
+        diagnostics = diagnose(outliers, restart.start, afresh=restart.afresh)
+        mode = adjustment.mode(outliers.evidence(diagnostics))
+    return replace(reading, outliers=outliers, diagnostics=diagnostics, adjustment=adjustment)
+
+
+class _Trial:
+    """A model in which some sets are aside and others on trial, at its hyperparameters' mode.
+
+    A group that is set aside keeps its rows, but its shift leaves them no say in the population.
+
+    Parameters
+    ----------
+    plain : ConditionalPosterior
+    aside, shifted : tuple of RowSet
+    outlying : ndarray of bool, shape (n,)
+        A guess at the rows that are wrong singly.
+    earlier : LaplaceAdjustment, optional
+        The search for the mode goes on from there.
+    """
+
+    def __init__(
+        self,
+        plain: ConditionalPosterior,
+        aside: tuple[RowSet, ...],
+        shifted: tuple[RowSet, ...],
+        outlying: Array,
+        earlier: LaplaceAdjustment | None = None,
+    ) -> None:
+        self._aside, self._kept = aside, _kept(len(outlying), aside)
+        self._outlying = outlying & ~np.any([row_sets.around(x) for x in shifted], axis=0)
+        groups = [x for x in aside if x.kind == "group"]
+        weights = self._kept * ~self._outlying
+        self._model = replace(
+            row_sets.with_shifts(plain.model, groups, _FREE_SHIFT), weights=weights, own_draws=None
+        )
+        posterior = central_posterior(row_sets.with_shifts(self._model, shifted))
+        self._adjustment = copy(earlier) if earlier else LaplaceAdjustment(plain.model.hyper)
+        self._posterior = posterior.at(self._adjustment.mode(posterior.evidence()))
+
+    @classmethod
+    def of_proposal(
+        cls, plain: ConditionalPosterior, reading: Reading, proposal: Proposal
+    ) -> tuple["_Trial", Proposal]:
+        """Try a proposal; for a run, choose among nearby ones first, and return that."""
+        if proposal.sets[0].kind == "predictor":
+            proposal = row_sets.remeasured(proposal, plain, reading.flags)
+        trial = cls(plain, reading.sets, proposal.sets, reading.diagnostics.outlier)
+        trials = {proposal.sets[0].rows.tobytes(): (trial, proposal)}
+        for _ in range(_RESCANS if proposal.sets[0].kind == "run" else 0):
+            unshifted = central_posterior(trial._model).at(trial._posterior.theta)
+            for each in row_sets.variants(proposal, unshifted):
+                if (key := each.sets[0].rows.tobytes()) in trials:
+                    other = trials[key][0]  # but the shift is now measured from a better curve
+                else:
+                    other = cls(plain, reading.sets, each.sets, trial._outlying, trial._adjustment)
+                trials[key] = other, each
+            trial, proposal = max(trials.values(), key=lambda x: x[0]._log_evidence())
+        return trial, proposal
+
+    def _log_evidence(self) -> float:
+        return self._posterior.log_evidence() + self._adjustment.log_prior(self._posterior.theta)
+
+    def reading(self) -> Reading:
+        """Run EM from the guess."""
+        model = replace(self._posterior.model, weights=self._kept)
+        outliers = outlier_model(self._posterior.with_model(model), self._aside)
+        diagnostics = diagnose(outliers, outliers.start_without(self._outlying), afresh=False)
+        return Reading(outliers, diagnostics, self._adjustment, self._aside)
+
+
+def candidates(posteriors: list[ConditionalPosterior], reading: Reading) -> list[Proposal]:
+    """Return the distinct proposals at some posteriors that would be news, the best first."""
+    aside = _union(len(reading.flags), reading.sets)
+    distinct: dict[tuple[str, bytes], Proposal] = {}
+    every = [proposal for x in posteriors for proposal in row_sets.proposals(x)]
+    for proposal in sorted(every, key=lambda x: -x.promise):
+        rows = np.any([x.rows for x in proposal.sets], axis=0)
+        # A group or a run is named as such, even if EM has flagged its rows one by one.
+        named = proposal.sets[0].may_be_real and rows.sum() > len(proposal.sets)
+        if (aside if named else reading.flags)[rows].mean() < _FLAGGED_ALREADY:
+            distinct.setdefault((proposal.sets[0].kind, rows.tobytes()), proposal)
+    return list(distinct.values())[:_TRIALS]
+
+
+def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
+    """Set aside, one proposal at a time, the sets of rows that the evidence speaks against."""
+    other = reading.diagnostics.rival
+    for turn in range(_SET_ROUNDS):
+        views = [reading.posterior]
+        if not turn and reading.diagnostics.outlier.any():  # EM may have taken a set's edges
+            views.append(plain)
+        if not (proposals := candidates(views, reading)):
+            break
+        aside, outlying, best = reading.sets, reading.diagnostics.outlier, None
+        least = reading.log_evidence()
+        if reading.adjustment is not None:  # EM may have stopped short of the mode
+            at_mode = _Trial(plain, aside, (), outlying, reading.adjustment).reading()
+            least = max(least, at_mode.log_evidence())
+        for trial, proposal in (_Trial.of_proposal(plain, reading, x) for x in proposals):
+            rival = trial.reading()
+            sd, evidence = np.sqrt(rival.posterior.gaussian.loo.noise), rival.log_evidence()
+            clear = all(row_sets.stands_out(x, sd) for x in proposal.sets)
+            if clear and abs(evidence - proposal.cost - least) < CLOSE:
+                rows = np.any([rival.flags, *(x.rows for x in proposal.sets)], axis=0)
+                other = reading.flags if evidence - proposal.cost > least else rows
+            if clear and evidence - proposal.cost > least:
+                least, best = evidence - proposal.cost, (proposal.sets, rival)
+        if best is None:
+            break
+        sets, rival = best
+        if other is not None and other is reading.diagnostics.rival:
+            other = None  # both of those readings are now beaten
+        trial = _Trial(plain, aside + sets, (), rival.diagnostics.outlier, rival.adjustment)
+        reading = _settle(trial.reading())
+    return replace(reading, rival=other)
+
+
+def _harmless(plain: ConditionalPosterior, reading: Reading) -> Reading:
+    """Where no row is set aside, keep the mean within the uncertainty of the user's own."""
+    if reading.flags.any() or reading.diagnostics.ambiguous.any():
+        return reading
+    n = len(reading.flags)
+    rows = np.arange(0, n, n // _COMPARED_ROWS + 1)
+    ours, theirs = (
+        x.gaussian.forecast(x.model.latent(x.theta).as_new(rows))
+        for x in (reading.posterior, plain.at(reading.posterior.theta))
+    )
+    distance = np.sqrt(np.mean((ours.mean - theirs.mean) ** 2 / (theirs.latent + 1e-300)))
+    if not distance > 1 or plain.model.likelihood.expects_outliers:
+        return reading
+    best, *others = reading.diagnostics.fits
+    fits = [reading.outliers.tempered(best, 1 / distance), *others]
+    diagnostics = replace(reading.diagnostics, fits=fits)
+    return _settle(replace(reading, diagnostics=diagnostics, adjustment=None), rounds=0)
+
+
+def read_rows(plain: ConditionalPosterior) -> Reading:
+    """Find the rows that are wrong, singly or in sets."""
+    outliers = outlier_model(plain)
+    first = diagnose(outliers)
+    reading = _settle(Reading(outliers, first, None))
+    if first.rival is not None and reading.diagnostics.rival is None:
+        reading = replace(reading, diagnostics=replace(reading.diagnostics, rival=first.rival))
+    return _harmless(plain, search(plain, reading))
 
 
 @dataclass(frozen=True)
@@ -48,6 +261,9 @@ class RobustFit:
         Of the weighted rows, at the central draw.
     outliers : OutlierModel
     diagnostics : OutlierDiagnostics
+        Its flags include the rows of the `sets`.
+    sets : tuple of RowSet
+        Those that were set aside.
     moved : bool
         Whether the draws of the hyperparameters were moved.
     distorted : list of str
@@ -57,85 +273,23 @@ class RobustFit:
     posterior: ConditionalPosterior
     outliers: OutlierModel
     diagnostics: OutlierDiagnostics
+    sets: tuple[RowSet, ...]
     moved: bool
     distorted: list[str]
 
 
 def reweight(plain: ConditionalPosterior) -> RobustFit:
     """Weight the rows by how they conform, and move the hyperparameter draws to match."""
-    outliers, hyper = outlier_model(plain), plain.model.hyper
-    diagnostics, distorted, draws = diagnose(outliers), [], None
-    if hyper.names and outliers.moves_hyperparameters(diagnostics):
-        adjustment = LaplaceAdjustment(hyper)
-        mode = adjustment.mode(evidence := outliers.evidence(diagnostics))
-        for _ in range(_ROUNDS):
-            restart = outliers.at(mode, diagnostics, far=adjustment.movement().max() > FAR)
-            if restart is None:
-                break
-            outliers = restart.model
-            diagnostics = diagnose(outliers, restart.start, afresh=restart.afresh)
-            mode = adjustment.mode(evidence := outliers.evidence(diagnostics))
-        draws = adjustment.draws(evidence)
-        if diagnostics.outlier.any():
+    reading, distorted = read_rows(plain), []
+    outliers, adjustment = reading.outliers, reading.adjustment
+    posterior = outliers.posterior(reading.diagnostics)
+    if adjustment is not None:
+        posterior = posterior.with_draws(adjustment.draws(outliers.evidence(reading.diagnostics)))
+        if reading.flags.any():
             distorted = adjustment.distorted(plain.dispersion_columns)
-
-    posterior = outliers.posterior(diagnostics)
-    if draws is not None:
-        posterior = posterior.with_draws(draws)
     centred = posterior.gaussian.loo.leverage > CENTRED_LEVERAGE
     posterior = posterior.with_model(replace(posterior.model, centred_on_plugin=centred))
-    return RobustFit(posterior, outliers, diagnostics, draws is not None, distorted)
-
-
-@dataclass(frozen=True)
-class Screening:
-    """What a plain call finds.
-
-    Attributes
-    ----------
-    outlier, ambiguous, standardised : ndarray of shape (n,)
-        As in `OutlierDiagnostics`, but flagged only on evidence beyond chance.
-    variance_inflation : float
-        As from the `OutlierModel`.
-    gain : float
-        The nats a row that robust mode would gain; 0 if that is slight, unsure or not for outliers.
-    error_ratio : float
-        Its leave-one-out RMSE on the clean rows, over the plain one.
-    """
-
-    outlier: Array
-    ambiguous: Array
-    standardised: Array
-    variance_inflation: float
-    gain: float = 0.0
-    error_ratio: float = 1.0
-
-
-def screen(plain: ConditionalPosterior) -> Screening:
-    """Run EM at the central draw, and change nothing."""
-    outliers, y = outlier_model(plain), plain.model.response
-    mean, variance, _ = outliers.plain.loo_moments()
-    z, none = np.nan_to_num((y - mean) / np.sqrt(variance)), np.zeros(len(y), dtype=bool)
-    if not outliers.suspicious():
-        return Screening(none, none, z, 1.0)
-    diagnostics = diagnose(outliers)
-    inflation, clean = outliers.variance_inflation(diagnostics.best), ~diagnostics.outlier
-    gains = diagnostics.best.log_density - outliers.plain.loo_log_density() - _FITTING_GAIN / len(y)
-    if clean.all() or (gains.sum() < _DECISIVE_GAIN and np.abs(z).max() < extreme_residual(len(y))):
-        return Screening(none, diagnostics.ambiguous, z, inflation)
-
-    gains, squares = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN), (y - mean) ** 2
-    robust_error = np.mean(diagnostics.residual[clean] ** 2)
-    useful = gains.mean() > max(_USEFUL_GAIN, _SURE_GAIN * gains.std() / np.sqrt(len(y)))
-    # Skewed or overdispersed noise gains too, but its few flagged rows add little to the error.
-    useful &= squares.mean() > _USEFUL_INFLATION * robust_error
-    ratio = np.sqrt(robust_error / (squares[clean].mean() + 1e-300))
-    gain = float(gains.mean()) if useful else 0.0
-    return Screening(
-        diagnostics.outlier,
-        diagnostics.ambiguous,
-        diagnostics.standardised,
-        inflation,
-        gain,
-        float(ratio),
+    diagnostics = replace(reading.diagnostics, outlier=reading.flags, rival=reading.rival)
+    return RobustFit(
+        posterior, outliers, diagnostics, reading.sets, adjustment is not None, distorted
     )

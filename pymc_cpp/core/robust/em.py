@@ -30,6 +30,9 @@ _DECISIVE_ODDS = 10.0
 # Above this correlation only the prior tells two rows apart, and it is seldom meant to.
 _INSEPARABLE, _DECISIVE_PRIOR_ODDS = 0.95, 1e10
 _MOST_SUSPECTS = 100
+CLOSE = 1.0
+"""In nats: a slight change of the data could tip the balance between two fits so close."""
+_OTHER_MEAN, _OTHER_SD = 1.0, 1.2  # a move in posterior sd, and a factor
 
 
 class MixtureFit(Protocol):
@@ -73,6 +76,8 @@ class OutlierDiagnostics(Generic[Fit]):
         Pairs of rows of which one is wrong, with no telling which.
     residual, standardised : ndarray
         Each response less what the clean rows predict, and that over its sd.
+    rival : ndarray of bool, optional
+        The outliers of another fit that is about as good, and predicts otherwise.
     """
 
     fits: list[Fit]
@@ -80,6 +85,7 @@ class OutlierDiagnostics(Generic[Fit]):
     ambiguous: Array
     residual: Array
     standardised: Array
+    rival: Array | None = None
 
     @property
     def best(self) -> Fit:
@@ -108,7 +114,9 @@ class OutlierModel(ABC, Generic[Fit]):
     Attributes
     ----------
     plain : ConditionalPosterior
-        With every row at full weight.
+        With every kept row at full weight.
+    kept : ndarray of shape (n,)
+        0 for the rows that are set aside from the start, and else 1.
     matrices : ModelMatrices
     rival_nats : float
         A fit that is further behind the best cannot win when a fold of the rows is left out.
@@ -116,6 +124,7 @@ class OutlierModel(ABC, Generic[Fit]):
 
     rival_nats: ClassVar[float]
     plain: ConditionalPosterior
+    kept: Array
     matrices: ModelMatrices
 
     # The steps of EM.
@@ -124,13 +133,17 @@ class OutlierModel(ABC, Generic[Fit]):
     def suspicious(self) -> bool:
         """Tell cheaply whether any row might be an error, so that a plain call can skip EM."""
 
-    def null_fit(self, counted: Array) -> Fit | None:
-        """Return the fit with no errors, if that is a rival to the mixture's."""
+    def null_fit(self, counted: Array, whole: Fit | None = None) -> Fit | None:
+        """Return the fit with no errors, if that is a rival to the mixture's, or to `whole`."""
         return None
 
     @abstractmethod
     def starts(self, fits: Sequence[Fit]) -> Iterator[Fit]:
         """Yield guesses that errors cannot steer. `fits` grows as they are tried."""
+
+    @abstractmethod
+    def start_without(self, outlying: Array) -> Fit:
+        """Return the start that takes some rows for errors."""
 
     def resumed(self, fit: Fit) -> Fit | None:
         """Turn a fit into a start, if it can be one."""
@@ -152,15 +165,23 @@ class OutlierModel(ABC, Generic[Fit]):
         """Complete what the steps did only roughly."""
         return fit
 
-    @abstractmethod
-    def ranked(self, fits: list[Fit]) -> list[Fit]:
-        """Sort fits, the best first. With none, return one that flags rows by a fixed rule."""
+    def merits(self, fits: list[Fit]) -> Array:
+        """Return what rival fits are compared by, in nats."""
+        return np.nan_to_num([x.score for x in fits], nan=-np.inf)
+
+    def best(self, fits: list[Fit]) -> Fit:
+        """Return the fit of most merit. With none, return one that flags rows by a fixed rule."""
+        return fits[int(np.argmax(self.merits(fits)))]
 
     # What a fit implies.
 
     @abstractmethod
     def with_weights(self, fit: Fit, rows: Array, weights: Array | float) -> Fit:
         """Overrule the weights of some rows."""
+
+    @abstractmethod
+    def tempered(self, fit: Fit, share: float) -> Fit:
+        """Keep at most a `share` of what a fit with no outliers changes in the rows' weights."""
 
     @abstractmethod
     def gaussian(self, fit: Fit) -> GaussianPosterior:
@@ -175,8 +196,11 @@ class OutlierModel(ABC, Generic[Fit]):
         """Return that of the weighted rows, with a likelihood that expects future errors."""
 
     @abstractmethod
-    def held_out_posterior(self, fit: Fit, counted: Array) -> ConditionalPosterior:
-        """Do the same for a fit to some rows, and put the others back as that fit weights them."""
+    def held_out_posterior(self, fit: Fit, counted: Array, whole: Fit) -> ConditionalPosterior:
+        """Do the same for a fit to some rows, and put the others back as that fit weights them.
+
+        The level of the noise stays that of the `whole` fit.
+        """
 
     @abstractmethod
     def describe(self, fit: Fit) -> str:
@@ -186,7 +210,22 @@ class OutlierModel(ABC, Generic[Fit]):
         """Return the variance of clean responses, over what the user's likelihood allows."""
         return 1.0
 
+    def log_evidence(self, fit: Fit) -> float:
+        """Return the kept rows' log density under the mixture, as expectation propagation does.
+
+        The `score` adds up leave-one-out densities, and so charges nothing for a flexible mean.
+        The Gaussian that the weights define gives that charge, as its evidence less the same sum.
+        """
+        gaussian = self.gaussian(fit)
+        loo, slack = gaussian.loo, np.maximum(1 - gaussian.loo.leverage, 1e-12)
+        each = fit.weights * np.log(loo.noise) + loo.residual**2 / loo.variance - np.log(slack)
+        return fit.score + gaussian.log_evidence + each.sum() / 2
+
     # The hyperparameters.
+
+    def hyperparameters(self, fit: Fit) -> Array:
+        """Return those of a fit, of shape (D,)."""
+        return self.plain.theta
 
     @abstractmethod
     def moves_hyperparameters(self, diagnostics: OutlierDiagnostics[Fit]) -> bool:
@@ -201,10 +240,6 @@ class OutlierModel(ABC, Generic[Fit]):
         self, theta: Array, diagnostics: OutlierDiagnostics[Fit], *, far: bool
     ) -> Restart | None:
         """Move to hyperparameters that may be `far` from the draws; None if EM would not change."""
-
-    @abstractmethod
-    def refitted_columns(self) -> Array:
-        """Mark the hyperparameters whose part EM fits itself, with shape (D,)."""
 
 
 def extreme_residual(n: int) -> float:
@@ -232,17 +267,31 @@ def diagnose(
     model: OutlierModel[Fit], start: Fit | None = None, *, afresh: bool = True
 ) -> OutlierDiagnostics[Fit]:
     """Run EM from a `start`, and if `afresh` or that fails from the model's own; flag the rows."""
-    everyone = np.ones(len(model.plain.model.response))
-    fits = list(filter(None, [run_em(model, start, everyone)]))
-    if afresh or not fits:
-        fits += filter(None, [model.null_fit(everyone)])
-        for guess in model.starts(fits):
-            fits += filter(None, [run_em(model, guess, everyone, fits)])
-    best, *others = model.ranked(fits)
+    fits = list(filter(None, [run_em(model, start, model.kept)]))
+    afresh |= not fits
+    fits += filter(None, [model.null_fit(model.kept)])
+    for guess in model.starts(fits) if afresh else ():
+        fits += filter(None, [run_em(model, guess, model.kept, fits)])
+    best = model.best(fits)
+    others, rival = [x for x in fits if x is not best], _rival(model, fits, best)
     best, ambiguous = _keep_ambiguous_pairs(model, best)
     residual, sd = model.residuals(best)
-    outlier, standardised = (best.clean < 0.5) & ~ambiguous, np.nan_to_num(residual / sd)
-    return OutlierDiagnostics([best, *others], outlier, ambiguous, residual, standardised)
+    outlier = ((best.clean < 0.5) & ~ambiguous) | (model.kept == 0)
+    standardised = np.nan_to_num(residual / sd)
+    return OutlierDiagnostics([best, *others], outlier, ambiguous, residual, standardised, rival)
+
+
+def _rival(model: OutlierModel[Fit], fits: list[Fit], best: Fit) -> Array | None:
+    """Return the flags of a fit that scores about as well as the best, and predicts otherwise."""
+    merits = model.merits(fits) if len(fits) > 1 else np.zeros(len(fits))
+    for fit, merit in zip(fits, merits, strict=True):
+        if merit > merits.max() - CLOSE and np.any((fit.clean < 0.5) != (best.clean < 0.5)):
+            (first, sd), (second, other_sd) = model.residuals(best), model.residuals(fit)
+            mean_variance = sd**2 * best.leverage_odds / (1 + best.leverage_odds)
+            moved = np.median((first - second) ** 2 / mean_variance) > _OTHER_MEAN**2
+            if moved or abs(np.log(np.median(other_sd / sd))) > np.log(_OTHER_SD):
+                return fit.clean < 0.5
+    return None
 
 
 def _keep_ambiguous_pairs(model: OutlierModel[Fit], fit: Fit) -> tuple[Fit, Array]:
@@ -255,12 +304,15 @@ def _keep_ambiguous_pairs(model: OutlierModel[Fit], fit: Fit) -> tuple[Fit, Arra
     """
     weights = np.zeros(len(fit.clean))
     discounted = (fit.clean < 0.9) | (fit.weights < 0.3)
-    suspects = np.flatnonzero(discounted & (fit.leverage_odds > _LONELY))[:_MOST_SUSPECTS]
+    suspects = np.flatnonzero(discounted & (fit.leverage_odds > _LONELY) & (model.kept > 0))
+    suspects = suspects[:_MOST_SUSPECTS]
     if not suspects.size:
         return fit, weights > 0
     gaussian = model.gaussian(model.with_weights(fit, suspects, 1.0))
     sd = np.sqrt(gaussian.loo.variance)
     z, forecast = gaussian.loo.residual / sd, gaussian.forecast(model.matrices.as_new(suspects))
+    # Where the clean rows reject both rows of a pair, they have decided.
+    rejected = (fit.clean < 0.5) & (np.abs(np.divide(*model.residuals(fit))) > _CONTRADICTION)
     for i, influence in zip(suspects, forecast.influence(slice(None)), strict=True):
         rho = -influence * sd * sd[i] / gaussian.loo.noise[i]
         rho[i] = 0.0
@@ -268,7 +320,7 @@ def _keep_ambiguous_pairs(model: OutlierModel[Fit], fit: Fit) -> tuple[Fit, Arra
         cured = (z[i] - rho[j] * z[j]) ** 2 <= _CONTRADICTION**2 * max(1 - rho[j] ** 2, 1e-6)
         odds = _DECISIVE_PRIOR_ODDS if abs(rho[j]) > _INSEPARABLE else _DECISIVE_ODDS
         undecided = abs(z[i] ** 2 - z[j] ** 2) < 2 * np.log(odds)
-        if abs(z[i]) > _CONTRADICTION and cured and undecided:
+        if abs(z[i]) > _CONTRADICTION and cured and undecided and not rejected[[i, j]].all():
             weights[[i, j]] = 1 / z[i] ** 2
     pairs = np.flatnonzero(weights)
     return model.with_weights(fit, pairs, weights[pairs]) if pairs.size else fit, weights > 0

@@ -3,7 +3,7 @@
     mode = argmax of log prior(theta) + log evidence(theta),     H = minus the Hessian there
     moved draw = mode + H**(-1/2) @ (Normal scores of the draw's ranks, decorrelated)
 
-All is on an unbounded scale. Keeping the ranks keeps each draw's place in its chain.
+All is on PyMC's unconstrained scale. Keeping the ranks keeps each draw's place in its chain.
 """
 
 from collections import Counter
@@ -50,19 +50,26 @@ class LaplaceAdjustment:
         self._log_prior, self._names = hyper.log_prior, hyper.names
         self._low, self._high = hyper.bounds.T
         self._below, self._above = np.isfinite(self._low), np.isfinite(self._high)
+        # A variable's unconstrained elements take its first columns, and any others are idle.
+        names, shared = np.array(hyper.names), []
+        self._transforms, movable = [], ~np.isnan(self._low)
+        for name, transform in hyper.transforms.items():
+            columns = np.flatnonzero(names == name)
+            first = columns[: transform.forward(hyper.draws[:1, columns]).shape[1]]
+            self._transforms.append((transform, columns, first))
+            movable[first] = True
         self._draws, self._origin = self._unbounded(hyper.draws), self._unbounded(hyper.centre())
         spread = self._draws.std(axis=0)
-        unit = np.where(self._below | self._above | (spread == 0), 1.0, spread)
+        unit = np.where(np.isinf(hyper.bounds).all(axis=1) & (spread > 0), spread, 1.0)
 
-        names, shared = np.array(hyper.names), []
         single: list[Any] = []
         self._unresolved: list[str] = []
-        for name, size in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
+        for name, _ in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
             own = names == name
             if fixed is not None and fixed[own].all():
                 continue
-            if not np.isnan(self._low[own]).any() and len(single) + size <= _MAX_PARAMETERS:
-                single += list(np.flatnonzero(own))
+            if 0 < np.sum(own & movable) <= _MAX_PARAMETERS - len(single):
+                single += list(np.flatnonzero(own & movable))
                 continue
             self._unresolved.append(name)
             if np.all(self._low[own] == 0) and not self._above[own].any():
@@ -81,22 +88,39 @@ class LaplaceAdjustment:
                 np.log(np.maximum(x, 1e-300)) for x in (values - self._low, self._high - values)
             )
         logs = np.where(self._below, up, 0.0) - np.where(self._above, down, 0.0)
-        return np.where(self._below | self._above, logs, values)
+        free = np.where(self._below | self._above, logs, values)
+        for transform, columns, first in self._transforms:
+            free[..., first] = transform.forward(np.atleast_2d(values[..., columns]))
+        return free
 
     def _bounded(self, free: Array) -> Array:
         low, high, below, above = self._low, self._high, self._below, self._above
         with np.errstate(all="ignore"):
             options = [low + (high - low) * expit(free), low + np.exp(free), high - np.exp(-free)]
-        return np.select([below & above, below, above], options, free)
+        values = np.select([below & above, below, above], options, free)
+        for transform, columns, first in self._transforms:
+            values[..., columns] = transform.backward(np.atleast_2d(free[..., first]))
+        return values
+
+    def _log_jacobian(self, free: Array) -> float:
+        one_sided = np.where(self._below, free, -free)
+        two_sided = -np.logaddexp(0, free) - np.logaddexp(0, -free)
+        each = np.where(self._below & self._above, two_sided, one_sided)[self._below | self._above]
+        return float(each.sum() + sum(x.log_jacobian(free[k]) for x, _, k in self._transforms))
+
+    def log_prior(self, theta: Array) -> float:
+        """Return the log prior density of hyperparameters, (D,), on the unbounded scale."""
+        return self._log_prior(theta) + self._log_jacobian(self._unbounded(theta))
+
+    @property
+    def found(self) -> Array:
+        """The last mode that was found, of shape (D,)."""
+        return self._bounded(self._origin + self._shift @ self._directions)
 
     def _cost(self, shift: Array, evidence: Evidence | None) -> float:
         """Return minus the log posterior, or with no evidence minus the log prior."""
         free = self._origin + shift @ self._directions
-        values = self._bounded(free)
-        one_sided = np.where(self._below, free, -free)
-        two_sided = -np.logaddexp(0, free) - np.logaddexp(0, -free)
-        log_jacobian = np.where(self._below & self._above, two_sided, one_sided)
-        total = log_jacobian[self._below | self._above].sum()
+        values, total = self._bounded(free), self._log_jacobian(free)
         try:
             with np.errstate(all="ignore"):
                 total += self._log_prior(values) + (evidence(values) if evidence else 0.0)
@@ -130,7 +154,7 @@ class LaplaceAdjustment:
                 prior = np.clip(self._descend(0 * self._shift, None)[1], -30, 30)
                 if (other := self._descend(prior, evidence))[0] < value:
                     self._shift = other[1]
-        return self._bounded(self._origin + self._shift @ self._directions)
+        return self.found
 
     def _curvature(self, evidence: Evidence) -> Array:
         padding = np.zeros(len(self._shift) - len(self.columns))

@@ -78,6 +78,8 @@ class Residuals:
         Floors: the grain of the data, and what the uncertainty of the scale adds to the tail.
     counted : ndarray
         0 for rows that are held out, else 1.
+    coarse : bool
+        Whether the responses are rounded so coarsely that their shape and trend are the rounding's.
     """
 
     value: Array
@@ -89,6 +91,7 @@ class Residuals:
     least_sd: float
     least_tail: float
     counted: Array
+    coarse: bool = False
 
 
 @dataclass(frozen=True)
@@ -207,6 +210,7 @@ class Responsibilities:
             np.r_[np.ones(len(parameters.scale), dtype=bool), ~pressing],
             np.zeros(len(values)),
         )
+        free[1:] &= not rows.coarse
         step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
         return step / max(1.0, np.abs(step).max() / _LARGEST_STEP)
 

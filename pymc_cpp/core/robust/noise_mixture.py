@@ -27,11 +27,13 @@ from pymc_cpp.core.robust.noise_distribution import (
     OUTLIER,
     OUTLIER_WIDTH,
     PRIOR_COUNTS,
+    SHAPE_LIMITS,
     SHIFTED,
     NoiseParameters,
     Residuals,
     Responsibilities,
 )
+from pymc_cpp.core.robust.rounding import coarse_step, least_noise
 from pymc_cpp.core.robust.scale_terms import (
     CATEGORY_PRIOR,
     TREND_PRIOR,
@@ -121,24 +123,6 @@ AnyFit = NoiseFit | ThresholdFit
 Diagnostics = OutlierDiagnostics[AnyFit]
 
 
-def least_noise(matrices: ModelMatrices, response: Array) -> float:
-    """Return a floor under the noise variance, so that ties and exact fits cannot collapse it."""
-    n, centre = len(response), np.median(response)
-    distance = np.abs(response - centre)
-    spread = np.median(distance[distance > 0]) if distance.any() else np.sqrt(matrices.noise.mean())
-    floor = max((1e-7 * spread) ** 2, (1e-13 * centre) ** 2)  # rounding
-    if matrices.kernel is not None:
-        floor = max(floor, 1e-10 * np.diag(matrices.kernel).mean())
-    values, counts = np.unique(response, return_counts=True)
-    if 1 < len(values) <= 2 * n / 3:
-        untied = response != values[np.argmax(counts)]
-        grain = np.diff(values).min() ** 2 / 4 if np.sum(counts > 1) > 1 else 0.0
-        if 0.15 < untied.mean() < 0.6:  # one value, such as 0, could pass for all the clean rows
-            grain = max(grain, np.median((response - np.median(response[~untied]))[untied] ** 2))
-        floor = max(floor, min(grain, matrices.noise.mean()))
-    return float(floor)
-
-
 def _separation(basis: Array, outlying: Array) -> float:
     """Return the evidence, in nats, that some rows lie apart in the predictors, as no set would."""
     (n, p), k = basis.shape, int(outlying.sum())
@@ -186,6 +170,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     ----------
     model : LatentGaussianModel
     theta : ndarray of shape (D,)
+    kept : ndarray of shape (n,)
     earlier : ndarray of bool, shape (n,), optional
         The outliers that were found at the previous hyperparameters.
     floor : float, optional
@@ -198,11 +183,13 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         self,
         model: LatentGaussianModel,
         theta: Array,
+        kept: Array,
         earlier: Array | None = None,
         floor: float | None = None,
     ) -> None:
         self._original, self._theta, self._earlier = model, theta, earlier
-        self._model = replace(model, weights=None, likelihood=AdditiveNoise(), own_draws=None)
+        self.kept, weights = kept, None if kept.all() else kept
+        self._model = replace(model, weights=weights, likelihood=AdditiveNoise(), own_draws=None)
         self._response, self.plain = model.response, ExactPosterior(self._model, theta)
         self.matrices = model.latent(theta)
         self._loo = self.plain.conditioned(self.matrices).loo
@@ -211,6 +198,15 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     @cached_property
     def _least_noise(self) -> float:
         return least_noise(self.matrices, self._response)
+
+    @cached_property
+    def _coarse_step(self) -> float:
+        return coarse_step(self._response, self._loo.residual[self.kept > 0])
+
+    @property
+    def _least_sd(self) -> float:
+        """Rounding to one of two neighbours has an sd of up to half the step."""
+        return max(np.sqrt(self._least_noise), self._coarse_step / 2)
 
     @cached_property
     def _categories(self) -> Categories:
@@ -245,9 +241,13 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
                 tried.append(outlying)
                 yield self._start(outlying, residual)
 
+    def start_without(self, outlying: Array) -> NoiseFit:
+        loo = condition(self.matrices, self._response, self.kept * ~outlying).loo
+        return self._start(outlying, loo.residual / np.sqrt(1 + loo.latent / loo.noise))
+
     def _start(self, outlying: Array, residual: Array) -> NoiseFit:
         """Take some rows for outliers, and their densest cluster for the shifted kind."""
-        n, least_sd = len(residual), np.sqrt(self._least_noise)
+        n, least_sd = len(residual), self._least_sd
         membership, zeros = np.zeros((3, n)), np.zeros(n)
         membership[CLEAN] = ~outlying
         membership[SHIFTED] = 0.5 * starts.densest_cluster(residual, outlying)
@@ -256,7 +256,8 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             starts.robust_sd((residual / self._base)[~outlying]), least_sd / self._base.mean()
         )
         scale, sd = np.r_[np.log(level), np.zeros(len(TREND_PRIOR) - 1)], level * self._base
-        parameters, trend = NoiseParameters(scale, _START_TAIL, 0.0), Trend(0.0, 1.0, 0.0, 0.0)
+        tail = SHAPE_LIMITS[0, 0] if self._coarse_step else _START_TAIL
+        parameters, trend = NoiseParameters(scale, tail, 0.0), Trend(0.0, 1.0, 0.0, 0.0)
         rows = Residuals(residual, zeros, zeros, zeros, zeros, zeros, least_sd, 0.0, zeros)
         return NoiseFit(
             parameters, trend, (), membership, sd, sd, 1.0 * ~outlying, zeros, rows, zeros
@@ -293,9 +294,10 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             np.log(self._base),
             noise_distribution.log_shares(membership, self._high_leverage),
             noise_distribution.log_shifted(value, typical**2, membership[SHIFTED]),
-            np.sqrt(self._least_noise),
+            self._least_sd,
             np.sqrt(2 / freedom),
             counted,
+            self._coarse_step > 0,
         ), trend
 
     def _more_categories(
@@ -303,7 +305,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     ) -> dict[int, float]:
         """Find the categories that a scale of their own would serve, and roughly that scale."""
         members = self._categories.members
-        if not members.shape[1] or len(chosen) >= _MOST_CATEGORIES:
+        if rows.coarse or not members.shape[1] or len(chosen) >= _MOST_CATEGORIES:
             return {}
         trials = [
             Responsibilities(current.parameters, rows, x).log_density for x in _CATEGORY_TRIALS
@@ -383,18 +385,20 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     def same(self, fit: AnyFit, other: AnyFit) -> bool:
         return _distance(fit, other) < _ARRIVED
 
-    def ranked(self, fits: list[AnyFit]) -> list[AnyFit]:
+    def best(self, fits: list[AnyFit]) -> AnyFit:
+        if fits:
+            return super().best(fits) if len(fits) > 1 else fits[0]
+        z = self._standardised()
+        limit = extreme_residual(len(z)) * max(1.0, starts.robust_sd(z))
+        clean = self.kept * (np.abs(z) <= limit)
+        return ThresholdFit(clean, clean, np.zeros(len(z)), self.plain.loo_log_density())
+
+    def merits(self, fits: list[AnyFit]) -> Array:
         """Charge each fit for the rows that it drops.
 
         Dropping rows lets p coefficients fit the rest by chance. The marginal likelihood charges p
         times the log of the factor by which they tighten, and leave-one-out scores do not.
         """
-        if not fits:
-            z = self._standardised()
-            clean = 1.0 * (np.abs(z) <= extreme_residual(len(z)) * max(1.0, starts.robust_sd(z)))
-            return [ThresholdFit(clean, clean, np.zeros(len(z)), self.plain.loo_log_density())]
-        if len(fits) == 1:
-            return fits
         slopes, p = starts.slope_columns(self.matrices), self._loo.leverage.sum() + _MARGIN
         basis = orth((slopes - slopes.mean(axis=0)) / (np.abs(slopes).max(axis=0) + 1e-300), 1e-9)
 
@@ -408,7 +412,16 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             charge = p * max(np.log(before / after) / 2, 0.0)
             return fit.score + _separation(basis, ~clean & counted) - charge
 
-        return sorted(fits, key=score, reverse=True)
+        return np.array([score(fit) for fit in fits])
+
+    def tempered(self, fit: AnyFit, share: float) -> AnyFit:
+        if not isinstance(fit, NoiseFit):
+            return fit
+        factors = (fit.working_sd / self._base) ** (share - 1)
+        working_sd = fit.working_sd * factors / np.exp(np.log(factors).mean())
+        return replace(
+            fit, working_sd=working_sd, weights=fit.weights**share, offsets=share * fit.offsets
+        )
 
     def with_weights(self, fit: AnyFit, rows: Array, weights: Array | float) -> AnyFit:
         assert isinstance(fit, NoiseFit)
@@ -417,7 +430,8 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         return changed
 
     def gaussian(self, fit: AnyFit) -> GaussianPosterior:
-        assert isinstance(fit, NoiseFit)
+        if not isinstance(fit, NoiseFit):
+            return condition(self.matrices, self._response, fit.weights)
         matrices = replace(self.matrices, noise=fit.working_sd**2)
         return condition(matrices, self._response - fit.offsets, fit.weights)
 
@@ -453,8 +467,9 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         slack = 1 / (1 + fit.weights * fit.leverage_odds * (fit.sd / fit.working_sd) ** 2)
         squares = np.square(slack * (fit.rows.value - fit.offsets) / fit.working_sd)
         unit = np.clip((weights @ slack) / max(weights @ squares, 1e-300), 0.5, 10.0)
+        unit = 1.0 if self._coarse_step else unit  # there the fit's own sd is only a bound
         theta, gaussian = self._theta, self.gaussian(fit)
-        categories, least = self._categories, self._least_noise
+        categories, least = self._categories, self._least_sd**2
 
         def latent(at: Array) -> ModelMatrices:
             own = model.latent(at)
@@ -485,15 +500,18 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     def posterior(self, diagnostics: Diagnostics) -> ExactPosterior:
         return ExactPosterior(self._weighted(diagnostics), self._theta)
 
-    def held_out_posterior(self, fit: AnyFit, counted: Array) -> ExactPosterior:
+    def held_out_posterior(self, fit: AnyFit, counted: Array, whole: AnyFit) -> ExactPosterior:
         assert isinstance(fit, NoiseFit)
+        assert isinstance(whole, NoiseFit)
+        level = np.exp(np.average(np.log(whole.sd / fit.sd), weights=whole.clean))
         judged = Responsibilities(fit.parameters, fit.rows).weights_and_offsets()[0]
         model = replace(
             self._model,
-            latent=lambda _: replace(self.matrices, noise=fit.sd**2),
+            latent=lambda _: replace(self.matrices, noise=(level * fit.sd) ** 2),
             # The tail's floor stands in for the spread of the draws of the scale.
             likelihood=self._new_noise(fit, 1.0, fit.rows.least_tail),
-            weights=np.where(counted, fit.weights, judged) * (fit.sd / fit.working_sd) ** 2,
+            weights=np.where(counted, fit.weights, self.kept * judged)
+            * (fit.sd / fit.working_sd) ** 2,
             skew_offsets=fit.offsets,
         )
         return ExactPosterior(model, self._theta)
@@ -519,7 +537,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         squares = np.sum(diagnostics.standardised[diagnostics.outlier] ** 2)
         noticed = squares > _NEGLIGIBLE * np.sqrt(2 * len(self._response) / len(self._theta))
         hidden = (self._masked(diagnostics) | diagnostics.ambiguous).any()
-        return bool(noticed or hidden or self._original.weights is not None)
+        return bool(noticed or hidden or self._original.likelihood.expects_outliers)
 
     def moves_hyperparameters(self, diagnostics: Diagnostics) -> bool:
         """Without outliers too, the weights may call for a noise level that the draws lack."""
@@ -552,10 +570,5 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         ):
             return None
         floor = self._floor or self._least_noise
-        moved = NoiseMixtureModel(self._original, theta, diagnostics.outlier, floor)
+        moved = NoiseMixtureModel(self._original, theta, self.kept, diagnostics.outlier, floor)
         return Restart(moved, moved.resumed(diagnostics.best), far and len(theta) > 1)
-
-    def refitted_columns(self) -> Array:
-        names = np.array(self._model.hyper.names, dtype=str)
-        first = np.unique(names, return_index=True)[1]
-        return np.isin(names, names[self.plain.dispersion_columns(first)])

@@ -1,116 +1,280 @@
 """Predict each training row from the others, with no new sampling.
 
 Given the hyperparameters, the posterior leaves a row out itself. Importance weights take it out of
-their draws too:
+their draws too, smoothed as by Vehtari, Simpson, Gelman, Yao and Gabry (2024):
 
     p(y[i] | others) = sum over t of r[t] p(y[i] | others, theta[t]),   r[t] ~ 1 / that density
 
-Robust mode's weights and noise are fitted again without each fold. The fold's rows then go back in,
-as that fit weights them, and a row's own weight has no part in its prediction.
+Where the weights or a Laplace approximation fail for a row, it takes the first of these that holds:
+
+1. The same importance sampling on the user's own draws of the linear predictor.
+2. A fit without the row, at the mode of the hyperparameters. Its density is a ratio of evidences.
+
+Robust mode's weights and noise were fitted to the rows that they score. What that gains a row is
+measured by fitting them again without each fold, and is taken off.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.slices import folds
-from pymc_cpp._util.threads import thread_map
+from pymc_cpp._util.slices import cached_runs, folds
+from pymc_cpp.core.model.latent_gaussian import SampledPredictor
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
+from pymc_cpp.core.model.observation import NonGaussian
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.posterior import ConditionalPosterior
 from pymc_cpp.core.posterior.base import LeaveOneOutScores
-from pymc_cpp.core.robust.driver import RobustFit, reweight
+from pymc_cpp.core.robust.driver import RobustFit
 from pymc_cpp.core.robust.em import run_em
 from pymc_cpp.core.robust.laplace_adjustment import LaplaceAdjustment
 
-# As many draws are used as have posteriors of this size in all, within bounds.
-_DRAW_BYTES, _FEWEST_DRAWS, _MOST_DRAWS = 2e8, 16, 256
-_COSTLY_DRAWS = 32  # where each takes an iteration, or is only for a correction
-# Below this share of effective draws, a row has moved the hyperparameters too far to reweight.
-_LEAST_EFFECTIVE, _MOST_REFITS = 0.25, 6
-_ERROR, _LOG_DENSITY = range(2)  # positions among the scores
+Smooth = Callable[[Array], tuple[Array, Array]]
+"""Maps log densities of shape (rows, draws) to smoothed log weights, and each row's Pareto k."""
+
+_PARETO_LIMIT = 0.7
+# Stratified draws of the hyperparameters: at first, and where their weights turn out uneven.
+_EXACT_DRAWS, _LAPLACE_DRAWS = (32, 256), (12, 64)
+_MANY_ROWS, _DRAWS_OF_MANY = 3000, 6  # so many rows leave the hyperparameters little room
+_DRAW_BYTES = 4e8  # of all their posteriors, which stands for the work
+_OWN_DRAWS, _OWN_ROWS, _RESAMPLED = 1000, 2000, 100
+# Weights with this share of effective draws need no smoothing. With fewer than this many such
+# draws, their Pareto k means nothing either.
+_EVEN, _FEWEST_EFFECTIVE = 0.6, 10
+_MOST_REFITS, _MOST_SEARCHES, _SEARCH_ROUNDS = 24, 6, 3
+# The skewness of a row's leave-one-out predictor, and the error of one Newton step in its sd.
+# Above the first of each, another way does better; above the second, this one fails.
+_SKEWNESS, _STEP_ERROR = (0.35, 1.0), (0.1, 0.5)
+_FAR_SHIFT = 5.0
+_LOG_DENSITY = LeaveOneOutScores._fields.index("log_density")
 
 
-def plain_scores(
-    posterior: ConditionalPosterior, divergence: Divergence
-) -> list[LeaveOneOutScores]:
-    """Score the plug-in and CPP. The shifts are those of the central draw."""
-    hyper, n = posterior.model.hyper, len(posterior.model.response)
-    count = int(np.clip(_DRAW_BYTES / posterior.gaussian.nbytes, _FEWEST_DRAWS, _MOST_DRAWS))
-    count = count if posterior.closed_form else _COSTLY_DRAWS
-    shifts = np.zeros(n), posterior.loo_shifts(divergence)
+class Method(NamedTuple):
+    """A way to predict from a posterior: what it expects of responses, and its shifts, (n,)."""
 
-    def at(theta: Array) -> list[LeaveOneOutScores]:
-        conditional = posterior.at(theta)
-        return [conditional.loo_scores(shift) for shift in shifts]
-
-    thetas = hyper.draws[hyper.sample(count if hyper.names else 1)]
-    each = np.array(list(thread_map(at, thetas)))  # by draw, method, score and row
-    shares = softmax(-each[:, 0, _LOG_DENSITY], axis=0)
-    log_shares = -each[:, 0, _LOG_DENSITY] - logsumexp(-each[:, 0, _LOG_DENSITY], axis=0)
-    mixed = np.einsum("tn,tmsn->msn", shares, each)
-    mixed[:, _LOG_DENSITY] = logsumexp(log_shares[:, None] + each[:, :, _LOG_DENSITY], axis=0)
-
-    effective = 1 / np.square(shares).sum(axis=0) / len(thetas)
-    rows = [i for i in np.argsort(effective)[:_MOST_REFITS] if effective[i] < _LEAST_EFFECTIVE]
-    if rows and posterior.closed_form and posterior.model.weights is None:
-        mixed[:, :2, rows] += _refitted(posterior, rows) - mixed[0][:2, rows]
-    return [
-        LeaveOneOutScores(*scores + posterior.loo_correction(shift))
-        for scores, shift in zip(mixed, shifts, strict=True)
-    ]
+    likelihood: AdditiveNoise | NonGaussian
+    shift: Array
 
 
-def _refitted(posterior: ConditionalPosterior, rows: list[int]) -> Array:
-    """Return some rows' errors and log densities, (2, k), from the evidence with and without."""
-    model, every = posterior.model, np.arange(len(posterior.model.response))
+class Validation(NamedTuple):
+    """One method's scores, and the rows, (n,), for which no way of finding them held."""
 
-    def fit(weights: Array) -> tuple[Array, float]:
-        weighted = posterior.with_model(replace(model, weights=weights))
-        adjustment, evidence = LaplaceAdjustment(model.hyper), weighted.evidence()
-        errors = weighted.at(adjustment.mode(evidence)).loo_scores().error
-        return errors, adjustment.log_evidence(evidence)
-
-    whole, scores = fit(np.ones(len(every)))[1], []
-    for row in rows:
-        errors, without = fit(1.0 * (every != row))
-        scores.append((errors[row], whole - without - 0.5 * np.log(2 * np.pi)))
-    return np.transpose(scores)
+    scores: LeaveOneOutScores
+    untrusted: Array
 
 
-def robust_scores(plain: ConditionalPosterior, divergence: Divergence) -> LeaveOneOutScores:
-    """Score robust CPP."""
-    robust, n = reweight(plain), len(plain.model.response)
-    outliers, best = robust.outliers, robust.diagnostics.best
-    rivals = [
-        outliers.resumed(fit)
-        for fit in robust.diagnostics.fits
-        if fit is best or fit.score > best.score - outliers.rival_nats
-    ]
-    shift, scores = robust.posterior.loo_shifts(divergence), np.empty((4, n))
-    for held in folds(n):
-        counted = 1.0 * ~held
-        fits = [outliers.null_fit(counted), *(run_em(outliers, x, counted) for x in rivals)]
-        if not any(fits):  # too few rows to fit the noise to: robust mode has only its prior tail
-            model = replace(robust.posterior.model, weights=None, likelihood=plain.model.likelihood)
-            return plain_scores(robust.posterior.with_model(model), divergence)[1]
-        fit = outliers.ranked([x for x in fits if x])[0]
-        fold_scores = outliers.held_out_posterior(fit, counted).loo_scores(shift)
-        scores[:, held] = np.array(fold_scores)[:, held]
-    scores[_LOG_DENSITY] -= _optimism(robust)
-    return LeaveOneOutScores(*scores)
+def _scores(posterior: ConditionalPosterior, methods: Sequence[Method]) -> Array:
+    """Return the scores at one draw, of shape (methods, 4, n)."""
+    posterior.loo_predictor()  # factorises once for all methods
+    return np.array(
+        [
+            posterior.with_model(replace(posterior.model, likelihood=likelihood)).loo_scores(shift)
+            for likelihood, shift in methods
+        ]
+    )
 
 
-def _optimism(robust: RobustFit) -> Array | float:
-    """Return what each row gains, in nats, by its part in the hyperparameters that no fold refits.
+def _mixed(each: Array, log_weights: Array) -> Array:
+    """Average scores of shape (methods, 4, rows, draws), with log weights (rows, draws)."""
+    mixed = np.sum(each * np.exp(log_weights), axis=-1)
+    mixed[:, _LOG_DENSITY] = logsumexp(each[:, _LOG_DENSITY] + log_weights, axis=-1)
+    return mixed
 
-    That is its density at their central values, over the harmonic mean of those at their draws.
-    """
-    posterior, refitted = robust.posterior, robust.outliers.refitted_columns()
-    if refitted.all():
-        return 0.0
+
+def _over_hyperparameters(
+    posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth, count: int
+) -> tuple[Array, Array]:
+    """Return the scores, (methods, 4, n), and the rows whose importance weights fail."""
     hyper = posterior.model.hyper
-    thetas = np.where(refitted, posterior.theta, hyper.draws[hyper.sample(_COSTLY_DRAWS)])
-    each = np.array([posterior.at(theta).loo_log_density() for theta in thetas])
-    return posterior.loo_log_density() + logsumexp(-each, axis=0) - np.log(len(each))
+    thetas = np.unique(hyper.draws[hyper.sample(count)], axis=0) if hyper.names else hyper.draws[:1]
+    each = np.stack([_scores(posterior.at(theta), methods) for theta in thetas], axis=-1)
+    log_weights = log_softmax(-each[0, _LOG_DENSITY], axis=1)
+    effective = 1 / np.exp(2 * log_weights).sum(axis=1)
+    failed = ~(effective >= _EVEN * len(thetas))
+    if (rows := np.flatnonzero(failed)).size:
+        log_weights[rows], k = smooth(each[0, _LOG_DENSITY, rows])
+        # A tail that is fitted to a few draws often looks heavy by chance.
+        heavy = (k > _PARETO_LIMIT) & (effective[rows] < _EVEN * len(thetas) / 2)
+        failed[rows] = heavy | ~(effective[rows] >= _FEWEST_EFFECTIVE)
+    return _mixed(each, log_weights), failed
+
+
+def _by_own_draws(
+    posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth, rows: Array
+) -> tuple[Array, Array]:
+    """Return some rows' scores, (methods, 4, rows), and whether their importance weights hold."""
+    model, scores = posterior.model, np.empty((len(methods), 4, len(rows)))
+    holds, total = np.zeros(len(rows), dtype=bool), len(model.hyper.draws)
+    if not isinstance(model.own_draws, SampledPredictor):
+        return scores, holds
+    draws = np.unique(np.linspace(0, total - 1, _OWN_DRAWS).astype(int))
+    predictors, observations = model.own_draws.training(draws, rows)
+    for run in cached_runs(len(rows), len(draws)):
+        predictor, y = predictors[run], model.response[rows[run]]
+        observation = observations.rows(run).near(predictor, 0.0)
+        log_weights, k = smooth(observation.log_likelihood(y, predictor))
+        holds[run] = k <= _PARETO_LIMIT
+        # A mean and a cdf can cost a quadrature at each draw, and need far fewer draws.
+        levels = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
+        order = np.argsort(predictor, axis=1)
+        ends = np.exp(np.take_along_axis(log_weights, order, axis=1)).cumsum(axis=1)
+        places = np.array([np.searchsorted(x[:-1], levels) for x in ends])
+        kept = np.take_along_axis(order, places, axis=1)
+        for number, (likelihood, shift) in enumerate(methods):
+            clean = observation(predictor + shift[rows[run], None])
+            each = likelihood.contaminate(clean).log_density(y[:, None])
+            clean = clean.map(lambda x, kept=kept: _resampled(x, kept))  # type: ignore[misc]
+            scores[number, :, run] = LeaveOneOutScores.of(
+                y,
+                clean.mean(),
+                likelihood.contaminate(clean),
+                np.full(_RESAMPLED, 1 / _RESAMPLED),
+                logsumexp(each + log_weights, axis=1),
+            )
+    return scores, holds
+
+
+def _resampled(parameter: Array, kept: Array) -> Array:
+    if parameter.shape[1] == 1:
+        return parameter
+    return parameter[np.arange(len(kept))[:, None] % len(parameter), kept]
+
+
+def _alike(methods: Sequence[Method]) -> list[bool]:
+    return [x.likelihood is methods[0].likelihood for x in methods]
+
+
+def _set_density(scores: Array, methods: Sequence[Method], ratio: float) -> None:
+    """Give one row's `scores`, (methods, 4), a log ratio of evidences, and keep the shifts' gains.
+
+    Far out in a tail, no approximation to the row's predictor is as good. A method that expects
+    errors scores such a row by their density, and is left alone.
+    """
+    scores[_alike(methods), _LOG_DENSITY] += ratio - scores[0, _LOG_DENSITY]
+
+
+def _at_mode(posterior: ConditionalPosterior) -> tuple[ConditionalPosterior, float, bool]:
+    """Return the fit at the hyperparameters' mode, its log evidence, and whether all have moved."""
+    adjustment = LaplaceAdjustment(posterior.model.hyper)
+    for _ in range(1 if posterior.closed_form else _SEARCH_ROUNDS):
+        posterior = posterior.at(adjustment.mode(evidence := posterior.evidence()))
+    total = adjustment.log_evidence(evidence) - evidence(posterior.theta) + posterior.log_evidence()
+    return posterior, total, len(adjustment.columns) == len(posterior.theta)
+
+
+def _by_evidence(
+    posterior: ConditionalPosterior, methods: Sequence[Method], rows: Array, scores: Array
+) -> Array:
+    """Refit without each of some rows, into `scores`; mark those for which that can be trusted."""
+    holds = np.zeros(len(rows), dtype=bool)
+    _, whole, resolved = _at_mode(posterior)
+    for place, row in enumerate(rows if resolved else ()):
+        without, evidence, _ = _at_mode(posterior.without(row))
+        refit = _scores(without, methods)[..., row]
+        alike = _alike(methods)
+        refit[alike, _LOG_DENSITY] = scores[alike, _LOG_DENSITY, row]
+        _set_density(refit, methods, whole - evidence)
+        scores[..., row] = refit
+        holds[place] = without.loo_diagnostics()[0][row] <= _SKEWNESS[1]
+    return holds
+
+
+def validate(
+    posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth
+) -> tuple[Array, Array]:
+    """Score each row by some methods, of which the first is the posterior's own.
+
+    Returns
+    -------
+    scores : ndarray of shape (methods, 4, n)
+    untrusted : ndarray of bool, shape (n,)
+    """
+    model, (first, more) = (
+        posterior.model,
+        _EXACT_DRAWS if posterior.closed_form else _LAPLACE_DRAWS,
+    )
+    if len(model.response) > _MANY_ROWS:
+        first = _DRAWS_OF_MANY
+    scores, uneven = _over_hyperparameters(posterior, methods, smooth, first)
+    skewness, step_error = np.nan_to_num(posterior.loo_diagnostics(), nan=np.inf)
+
+    def worst(rows: Array, count: int) -> Array:
+        index = np.flatnonzero(rows)
+        return index[np.argsort(scores[0, _LOG_DENSITY, index] - step_error[index])][:count]
+
+    doubtful = uneven | (skewness > _SKEWNESS[0]) | (step_error > _STEP_ERROR[0])
+    # A closed form comes with the user's draws only where it holds weights or a prior fixed.
+    if (rows := worst(doubtful | posterior.closed_form, _OWN_ROWS)).size:
+        own, holds = _by_own_draws(posterior, methods, smooth, rows)
+        scores[..., rows[holds]] = own[..., holds]
+        uneven[rows[holds]] = skewness[rows[holds]] = step_error[rows[holds]] = 0
+
+    if uneven.any() and (more := int(min(more, _DRAW_BYTES / posterior.gaussian.nbytes))) > first:
+        again, failed = _over_hyperparameters(posterior, methods, smooth, more)
+        scores[..., uneven] = again[..., uneven]
+        uneven &= failed
+    if (rows := worst(step_error > _STEP_ERROR[0], _MOST_REFITS)).size:
+        one_step = _scores(posterior, methods)
+        for row in rows:
+            refit = _scores(without := posterior.without(row), methods)[..., row]
+            if step_error[row] > _STEP_ERROR[1] and model.weights is None:
+                _set_density(refit, methods, posterior.log_evidence() - without.log_evidence())
+            scores[..., row] += refit - one_step[..., row]
+        step_error[rows] = 0.0
+    if (rows := worst(uneven, _MOST_SEARCHES)).size and model.weights is None:
+        uneven[rows] = ~_by_evidence(posterior, methods, rows, scores)
+    untrusted = uneven | (skewness > _SKEWNESS[1]) | (step_error > _STEP_ERROR[1])
+    return scores, untrusted | ~np.isfinite(scores[:, _LOG_DENSITY]).all(axis=0)
+
+
+def _optimism(robust: RobustFit, shift: Array) -> Array:
+    """Return what each row's scores gain, (4, n), by its part in the weights and in the noise.
+
+    A fold's rows go back in, as the fit without them weights them. The hyperparameters are held,
+    and with them the level of the noise, since the importance weights see to those.
+    """
+    outliers, best = robust.outliers, robust.diagnostics.best
+    close = [x for x in robust.diagnostics.fits if x.score > best.score - outliers.rival_nats]
+    rivals, n = list(filter(None, map(outliers.resumed, close))), len(shift)
+    gain = np.zeros((4, n))
+    if not rivals:
+        return gain
+
+    def scores(counted: Array) -> Array | None:
+        fits = [run_em(outliers, x, counted) for x in rivals]
+        fits.append(outliers.null_fit(counted, best))
+        if not any(fits):  # too few rows to fit the noise to
+            return None
+        fit = outliers.best([x for x in fits if x])
+        return np.array(outliers.held_out_posterior(fit, counted, best).loo_scores(shift))
+
+    whole = np.array(outliers.held_out_posterior(best, outliers.kept, best).loo_scores(shift))
+    for held in folds(np.zeros(n)):
+        if (without := scores(outliers.kept * ~held)) is not None:
+            gain[:, held] = (whole - without)[:, held]
+    return gain
+
+
+def leave_one_out(
+    plain: ConditionalPosterior, robust: RobustFit, divergence: Divergence, smooth: Smooth
+) -> list[Validation]:
+    """Score the plug-in, CPP and robust CPP. The shifts are those of the central draw."""
+    likelihood = plain.model.likelihood
+    shifts = np.zeros(len(plain.model.response)), plain.loo_shifts(divergence)
+    own = Method(robust.posterior.model.likelihood, robust.posterior.loo_shifts(divergence))
+    work = [(plain, [Method(likelihood, shift) for shift in shifts]), (robust.posterior, [own])]
+    if robust.posterior.gaussian is plain.gaussian and not robust.moved:  # no row was set aside
+        work = [(plain, [*work[0][1], own])]
+    validations = []
+    for posterior, methods in work:
+        scores, untrusted = validate(posterior, methods, smooth)
+        validations += [Validation(LeaveOneOutScores(*x), untrusted) for x in scores]
+    # A shift of many sd is CPP's own doing, but the fold that it was found in then decides it.
+    far = np.abs(shifts[1]) > _FAR_SHIFT * np.sqrt(plain.gaussian.loo.latent)
+    validations[1] = validations[1]._replace(untrusted=validations[1].untrusted | far)
+    honest = np.subtract(validations[-1].scores, _optimism(robust, own.shift))
+    return [*validations[:-1], validations[-1]._replace(scores=LeaveOneOutScores(*honest))]

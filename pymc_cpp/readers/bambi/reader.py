@@ -18,6 +18,7 @@ from bambi.backend.utils import get_linkinv
 
 from pymc_cpp._tables import Table, read_table
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.matrices import UNSEEN, NewMatrices, Rows
 from pymc_cpp.readers.bambi.draws import versions_of_draws
@@ -25,6 +26,7 @@ from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
     TRIALS,
     outcome_reader,
+    read_censoring,
     response_term,
     response_transform,
     trials_term,
@@ -38,15 +40,16 @@ from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import (
     ObservedVariable,
     find_observed,
+    gaussian_factor,
     non_gaussian_of,
     read_additive,
+    unsupported,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.own_draws import at_every_draw
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
 from pymc_cpp.readers.specification import ModelSpecification
-
-_ROLES = {"mu": "mean", "sigma": "scale"}
 
 
 def _training_rows(model: Any) -> pd.DataFrame:
@@ -167,12 +170,65 @@ class _NewRows:
 def _additive_likelihood(
     graph: ModelGraph, name: str, rv: Any, model: Any, predictors: dict[str, Any]
 ) -> ObservedVariable:
-    changes = {}
-    for key in filter(predictors.__contains__, _ROLES):
-        inverse = get_linkinv(model.family.link[key], model.backend.INVLINKS)
-        (changes[_ROLES[key]],) = graph.copy(inverse(predictors[key]))
+    ours = {
+        key: graph.copy(get_linkinv(model.family.link[key], model.backend.INVLINKS)(predictor))[0]
+        for key, predictor in predictors.items()
+    }
     observed_var = read_additive(graph, name, rv)
-    return replace(observed_var, factor=replace(observed_var.factor, **changes))
+    factor = observed_var.factor
+    return replace(
+        observed_var,
+        factor=replace(
+            factor, mean=ours.get("mu", factor.mean), scale=ours.get("sigma", factor.scale)
+        ),
+        shape=[ours["nu"]] if "nu" in ours else observed_var.shape,
+    )
+
+
+def _effect_scales(graph: ModelGraph, term: Term, variable: str) -> Array:
+    """Return the prior sd of one group's effects at each draw, of shape (T,) or (T, q)."""
+    if variable != term.name:  # standardised effects, which Bambi multiplies by their scale
+        return graph.fit.draws(term.sigma_name)
+    factor = gaussian_factor(graph, graph.free[variable])
+    assert factor is not None
+    return at_every_draw(graph, factor.scale[0])
+
+
+def _group_at(key: str, rows: Rows) -> Array:
+    return np.where(rows[f"{key} fresh"] > 0, -1, rows[f"{key} groups"][:, 0])
+
+
+def _training_columns(
+    terms: Sequence[Term], data: pd.DataFrame, frames: FrameReader
+) -> list[TrainingColumn]:
+    """Return the numeric columns that the terms read, and each grouping factor once."""
+    numeric = [
+        x for x, kind in frames.kinds.items() if not kind.labels and kind.dtype.kind in "iuf"
+    ]
+    columns = {name: TrainingColumn(name, data[name].to_numpy(float)) for name in numeric}
+    for term in terms:
+        if term.kind == "group":
+            name, groups = ":".join(x.name for x in term.factors), term.groups()
+            levels = [x.levels for x in term.factors]
+            shape = [len(x) for x in levels if x is not None]
+            labels = {
+                int(group): ":".join(
+                    str(x[i])
+                    for x, i in zip(levels, np.unravel_index(group, shape), strict=True)
+                    if x is not None
+                )
+                for group in np.unique(groups)
+            }
+            columns[name] = TrainingColumn(name, groups, partial(_group_at, term.key), labels)
+    return list(columns.values())
+
+
+def _require_one_predictor(model: Any, name: str) -> None:
+    outputs = [x.output for x in model.backend.distributional_components.values()]
+    if any(getattr(output, "ndim", 0) > 1 for output in outputs):
+        raise unsupported(
+            name, f"Bambi's {model.family.name} family, with several linear predictors for a row"
+        )
 
 
 def _rewriting(model: Any, predictors: dict[str, Any], trials: Term | None, n: int) -> Rewriting:
@@ -199,6 +255,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         model.build()
     backend, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
     name, rv = find_observed(ModelGraph(backend, fit), var_name)
+    _require_one_predictor(model, name)
     every = [term for key in parameters for term in read_terms(model, key, data)]
     versions = [ModelGraph(backend, draws) for draws in versions_of_draws(fit, model, every)]
     require_room(versions[0], rv)
@@ -214,7 +271,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
             graph.model, parameter, [x for x in every if x.parameter == key], len(data)
         )
         for key, parameter in parameters.items()
-        if distribution or key in _ROLES
+        if distribution or key in ("mu", "sigma", "nu")
     }
     terms = [term for term in every if term.parameter in predictors]
     if distribution is None:
@@ -236,7 +293,9 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     new_rows.check(data)
     specification = reader.specification().with_latent_at(new_rows.describe)
     if isinstance(sampled := specification.model.own_draws, SampledPredictor) and effects:
-        scales = {x.key: graph.fit.draws(x.sigma_name) for x in terms if x.key in effects}
+        scales = {
+            x.key: _effect_scales(graph, x, effects[x.key]) for x in terms if x.key in effects
+        }
         sampled = replace(
             sampled, predictor_at=partial(new_rows.drawn, sampled.predictor_at, scales)
         )
@@ -245,6 +304,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         )
     return replace(
         specification,
+        model=replace(specification.model, columns=_training_columns(terms, data, new_rows.frames)),
         encode=new_rows.encode,
         labels=data.index.to_flat_index().rename(specification.labels.name),
         attrs=specification.attrs | {"reader": "bambi"},
@@ -253,4 +313,5 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         grouped=any(term.kind == "group" for term in terms),
         transform=response_transform(model, data),
         outcome=outcome_reader(model, data, observed_var.response),
+        censoring=read_censoring(model, data, specification.censoring),
     )

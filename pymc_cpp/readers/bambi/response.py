@@ -1,4 +1,4 @@
-"""The left side of a Bambi formula: transforms, numbers of trials, and labels of outcomes."""
+"""The left side of a Bambi formula: transforms, trials, censoring, and labels of outcomes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,9 +13,10 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.bambi.components import Component, read_component
 from pymc_cpp.readers.bambi.expressions import Applied, Expression, read_expression
 from pymc_cpp.readers.bambi.terms import Term, parameters_of
-from pymc_cpp.readers.response import ResponseTransform
+from pymc_cpp.readers.response import Censoring, ResponseTransform
 
 TRIALS = "trials"
+_STATUS_CODES = {"left": -1.0, "none": 0.0, "right": 1.0}
 
 
 def response_term(model: Any) -> Any:
@@ -80,6 +81,33 @@ def trials_term(model: Any, data: pd.DataFrame) -> Term:
         trials = _Repeated(float(np.ravel(trials(data))[0]))
     values = np.asarray(trials(data), dtype=float)[:, None]
     return Term(TRIALS, "response", "offset", [Component(source.name, trials, values)], [])
+
+
+def _status_codes(status: Expression, table: Table) -> Array:
+    wanted = status.columns()
+    frame = pd.DataFrame({x.label: x.cells() for x in table.columns() if x.label in wanted})
+    labels = pd.Series(np.asarray(status(frame.infer_objects()), dtype=object))
+    labels = labels.mask(frame.isna().any(axis=1))
+    codes = labels.map(_STATUS_CODES)
+    if len(unknown := labels[codes.isna() & labels.notna()]):
+        raise ValueError(
+            f"X_new has the censoring status {unknown.iloc[0]!r} in {wanted}. Use one of "
+            f"{list(_STATUS_CODES)}."
+        )
+    return codes.to_numpy(float)
+
+
+def read_censoring(model: Any, data: pd.DataFrame, otherwise: Censoring | None) -> Censoring | None:
+    """Describe the second argument of ``censored(time, status)``."""
+    if not response_term(model).is_censored:
+        return otherwise
+    call = read_expression(_source(model), data)
+    assert isinstance(call, Applied)
+    status = call.args[-1]
+    mend = f"Give X_new the column(s) {status.columns()}, as in training"
+    if not status.columns():
+        mend = "Make the status a column of the data and of X_new"
+    return Censoring(mend if otherwise else "", status.columns(), partial(_status_codes, status))
 
 
 def _codes(known: KnownLabels, codes: Array, column: Column) -> Array:

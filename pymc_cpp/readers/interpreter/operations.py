@@ -28,8 +28,8 @@ from scipy.linalg import solve_triangular
 from pymc_cpp._util.arrays import Array
 
 Step = Callable[..., Sequence[Any]]
-Inline = Callable[[Any], Callable[[Any], Any]]
-"""Maps the outputs of an inner graph to a function that evaluates them."""
+Inline = Callable[[Any, Any], Step]
+"""Maps the inputs and the outputs of an inner graph to a function that evaluates it."""
 
 _INNER_GRAPH_LOCK = threading.RLock()
 _VARIADIC: dict[type, Callable[..., Any]] = {ps.Add: np.add, ps.Mul: np.multiply}
@@ -182,8 +182,7 @@ def step_for(node: Apply, inline: Inline) -> Step:
     if isinstance(op, AllocDiag) and node.inputs[0].type.ndim == 1 and op.offset == 0:
         return lambda values: [np.diag(values)]
     if isinstance(op, OpFromGraph):
-        inner = inline(op.inner_outputs)
-        return lambda *inputs: inner(dict(zip(op.inner_inputs, inputs, strict=True)))
+        return inline(op.inner_inputs, op.inner_outputs)
     if type(op).__name__ == "IfElse":
         half = len(node.outputs)
         return lambda condition, *branches: branches[:half] if condition else branches[half:]
@@ -195,12 +194,11 @@ def step_for(node: Apply, inline: Inline) -> Step:
         return lambda axis, *parts: [np.concatenate(parts, axis=int(axis))]
     counts = is_shape(node) or isinstance(op, Argmax | DimShuffle)
     integers = [i for i, x in enumerate(node.inputs) if "int" in getattr(x.type, "dtype", "")]
-    guard = _guard(op)
 
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         try:
-            with guard:
+            with _guard(op):  # not kept in the closure, since a lock cannot be pickled
                 op.perform(node, list(inputs), storage)
         except (NotImplementedError, MethodNotDefined):
             return _run_compiled(node, inputs)

@@ -13,7 +13,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_cpp.readers.interpreter.operations import is_shape, step_for, widen
+from pymc_cpp.readers.interpreter.operations import Step, is_shape, step_for, widen
 
 Values = dict[Variable, Any]
 
@@ -43,6 +43,16 @@ def sources(outputs: Iterable[Variable], stop: Iterable[Variable] = ()) -> list[
     return leaves
 
 
+def inline(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Step:
+    """Return an inner graph as a function.
+
+    It runs on a copy, since PyTensor may merge the original with an equal graph on unpickling.
+    """
+    fresh = [x.type.make_variable() for x in inputs]
+    program = Program(substitute(outputs, dict(zip(inputs, fresh, strict=True))))
+    return lambda *values: program(dict(zip(fresh, values, strict=True)))
+
+
 class Program:
     """The steps that compute some variables.
 
@@ -56,7 +66,7 @@ class Program:
     def __init__(self, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> None:
         self._outputs, self._given = list(outputs), list(given)
         nodes = list(toposort(outputs, blockers=self._given))
-        self._steps = [(node, step_for(node, Program)) for node in nodes]
+        self._steps = [(node, step_for(node, inline)) for node in nodes]
         used = [*outputs, *(variable for node in nodes for variable in node.inputs)]
         self._known: Values = {x: widen(x.data) for x in used if isinstance(x, Constant)}
         self._shapes: Values = {}

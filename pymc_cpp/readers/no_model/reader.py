@@ -9,6 +9,7 @@ import numpy as np
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
+from pymc_cpp.core.model.columns import matrix_columns
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.likelihoods.noise import Normal
 from pymc_cpp.core.model.matrices import Prior, Rows
@@ -195,8 +196,13 @@ def _read(
     model = linear_model(used, response, np.exp(guess.log_sigma), lambda _: flat, log_prior)
     model = with_recovered_prior(model, np.arange(used.shape[1]), beta)
     observation = ObservationModel(Normal.around, [np.exp(guess.log_sigma)[None]])
-    own_draws = SampledPredictor(lambda rows: rows["design"] @ beta.T, lambda _: observation)
-    model = replace(model, own_draws=own_draws)
+
+    def at_training(draws: Array, rows: Array) -> tuple[Array, ObservationModel]:
+        inputs = [x[:, draws] for x in observation.inputs]
+        return used[rows] @ beta[draws].T, replace(observation, inputs=inputs)
+
+    own_draws = SampledPredictor(lambda x: x["design"] @ beta.T, lambda _: observation, at_training)
+    model = replace(model, own_draws=own_draws, columns=matrix_columns("X", used, None, "design"))
 
     owner = np.repeat(np.arange(-1, len(widths)), [1, *widths])
     needed = [p for i, p in enumerate(predictors) if i in owner[best.columns]]

@@ -1,6 +1,7 @@
 """Match a table of new rows to a PyMC model's inputs, and check what it holds."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class RowEncoder:
         By name, the training values of all data that the fit depends on.
     training : Table, optional
         The training predictors, laid out like the new rows.
+    is_new : Variable or None
+        The row input that marks new rows, if there is one.
 
     Attributes
     ----------
@@ -36,7 +39,9 @@ class RowEncoder:
         What a table must provide.
     """
 
-    def __init__(self, row_model: RowModel, data: dict[str, Array], training: Table | None) -> None:
+    def __init__(
+        self, row_model: RowModel, data: dict[str, Array], training: Table | None, is_new: Any
+    ) -> None:
         self._row_model = row_model
         self._training = copy.deepcopy(training)
         inputs, n = row_model.inputs.inputs, count_rows(row_model.inputs.training)
@@ -44,6 +49,7 @@ class RowEncoder:
         self._wanted = {
             key: row_input for key, row_input in inputs.items() if not row_input.uniform
         }
+        self._marks = [key for key, row_input in inputs.items() if row_input.variable is is_new]
         self.covariates = [row_input.covariate for row_input in self._wanted.values()]
 
     def __call__(self, table: Table) -> Rows:
@@ -64,6 +70,7 @@ class RowEncoder:
 
     def _complete(self, rows: Rows, m: int) -> Rows:
         """Add the inputs that are the same in every row."""
+        rows = rows | {key: np.ones((m, 1)) for key in self._marks}
         return {
             key: rows[key] if key in rows else np.broadcast_to(trained[0], (m, *trained.shape[1:]))
             for key, trained in self._row_model.inputs.training.items()

@@ -1,22 +1,20 @@
 """Evaluate a model's predictor and observation model on any rows, at many draws at once."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor, SampledProcess
+from pymc_cpp.core.model.links import InverseLink
 from pymc_cpp.core.model.matrices import Rows, count_rows, take_rows
 from pymc_cpp.core.model.observation import NonGaussian, ObservationModel
-from pymc_cpp.readers.interpreter.program import Program, Values, sources
+from pymc_cpp.readers.interpreter.at_draws import AtDraws
+from pymc_cpp.readers.interpreter.program import Values
 from pymc_cpp.readers.probes import probe_batches
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
@@ -25,43 +23,6 @@ from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
 _BATCH_VALUES = 2**19  # rows times draws; a graph may hold dozens of times as many within
 _START_DRAWS = 64
-
-
-class _AtDraws:
-    """Evaluates expressions with a leading axis over draws: at once if it can, or one by one."""
-
-    def __init__(self, outputs: Sequence[Any], variables: Sequence[Any], frozen: Values) -> None:
-        present = set(ancestors(outputs))
-        self._batches = {
-            x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape))
-            for x in variables
-            if x in present
-        }
-        self._single, self._whole = Program(outputs, frozen), None
-        with suppress(Exception):  # not every operation can be batched
-            fixed = [self._batches.keys().isdisjoint(sources([x])) for x in outputs]
-            batched = [
-                x[None] if same else vectorize_graph(x, self._batches)
-                for x, same in zip(outputs, fixed, strict=True)
-            ]
-            self._whole = Program(batched, frozen)
-
-    def bind(self, data: Values) -> Callable[[Values], list[Array]]:
-        """Prepare for some rows. The result takes variables with k draws along their first axis."""
-        data = {x: value for x, value in data.items() if x not in self._batches}
-        whole = None if self._whole is None else self._whole.bind(data)
-
-        def at(draws: Values) -> list[Array]:
-            count = len(next(iter(draws.values()), [0]))
-            first = {x: draws[x][0, ...] for x in self._batches}
-            if whole is not None:
-                with suppress(Exception):
-                    return whole(first | {batch: draws[x] for x, batch in self._batches.items()})
-            single = self._single.bind(data)
-            each = [single({x: draws[x][i, ...] for x in self._batches}) for i in range(count)]
-            return [np.stack(values) for values in zip(*each, strict=True)]
-
-        return at
 
 
 def _by_row(parts: list[Array], counts: list[int]) -> Array:
@@ -75,6 +36,21 @@ def _by_row(parts: list[Array], counts: list[int]) -> Array:
     return each[0] if len(each) == 1 else np.concatenate(each)
 
 
+def _draws_behind(graph: ModelGraph, outputs: Sequence[Any]) -> Values:
+    return {graph.placeholder[name]: graph.draws(name) for name in graph.needs(*outputs)}
+
+
+def at_every_draw(graph: ModelGraph, expression: Any) -> Array:
+    """Evaluate a copied expression on the training data, giving shape (T, ...)."""
+    draws = _draws_behind(graph, [expression])
+    (values,) = AtDraws([expression], list(draws), {}).bind(graph.data)(draws)
+    return np.broadcast_to(values, (graph.fit.size, *values.shape[1:]))
+
+
+def _untruncated(function: Callable[..., Any], predictor: Array, inputs: list[Array]) -> Any:
+    return function(predictor, inputs).base
+
+
 class GraphAtDraws:
     """The user's draws of the predictor of any rows. It does not hold the model."""
 
@@ -82,11 +58,13 @@ class GraphAtDraws:
         self._row_model, self._seen = row_model, observed.observed
         self._response, self._dense = observed.response, observed.factor.dense
         self._hyper, frozen = row_model.hyper.hyperparameters, row_model.inputs.frozen
-        needed = graph.needs(observed.factor.mean)
-        self._draws = {graph.placeholder[name]: graph.draws(name) for name in needed}
-        self._predictor = _AtDraws([observed.factor.mean], list(self._draws), frozen)
-        self._shapes: list[Array] = []
+        self._draws = _draws_behind(graph, [observed.factor.mean])
+        self._predictor = AtDraws([observed.factor.mean], list(self._draws), frozen)
         self._additive = observed.link is None
+        # The shape of additive noise plays no part in conditioning, so it is no hyperparameter.
+        shapes = [x.flatten() for x in observed.shape] if self._additive else []
+        self._shape_draws = _draws_behind(graph, shapes)
+        self._shapes = AtDraws(shapes, list(self._shape_draws), frozen)
         if observed.link is not None:
             self._function, self._recorded = observed.link.function, observed.link.recorded
             inputs = observed.shape
@@ -94,13 +72,28 @@ class GraphAtDraws:
             assert observed.noise is not None
             self._function, self._recorded = observed.noise.around, {}
             inputs = [] if self._dense else [observed.factor.scale.flatten()]
-            self._shapes = [_typical_of_rows(graph, x) for x in observed.shape]
-        self._inputs = _AtDraws(inputs, list(row_model.hyper.values(self._hyper.draws[0])), frozen)
+        self._new_function = self._function
+        if observed.link is not None and observed.link.zero_truncated:
+            self._new_function = partial(_untruncated, self._function)
+        self._inputs = AtDraws(inputs, list(row_model.hyper.values(self._hyper.draws[0])), frozen)
         self._training_inputs = self._inputs.bind(row_model.training_values())
 
     def _joined(self, parts: list[list[Array]], counts: list[int]) -> ObservationModel:
         inputs = [_by_row(list(x), counts) for x in zip(*parts, strict=True)]
-        return ObservationModel(self._function, [x.astype(float, copy=False) for x in inputs])
+        return ObservationModel(self._new_function, [x.astype(float, copy=False) for x in inputs])
+
+    def _shapes_at(self, values: list[Values], counts: list[int], draws: Any) -> ObservationModel:
+        """Return a model whose only inputs are the shapes of additive noise, at some draws."""
+        chosen = {x: every[draws] for x, every in self._shape_draws.items()}
+        return self._joined([self._shapes.bind(x)(chosen) for x in values], counts)
+
+    def _training_shapes(self, draws: Array) -> ObservationModel:
+        data = self._row_model.training_values()
+        return self._shapes_at([data], [len(self._seen)], draws).rows(self._seen)
+
+    def shape_varies(self) -> bool:
+        """Tell whether additive noise has another shape in some training rows than in others."""
+        return any((x != x[0]).any() for x in self._training_shapes(np.array([0, -1])).inputs)
 
     def _unrecorded(self, thetas: Array) -> ObservationModel:
         inputs = self._training_inputs(self._row_model.hyper.values(thetas))
@@ -112,7 +105,7 @@ class GraphAtDraws:
         observation = self._unrecorded(thetas)
         recorded = {i: x[self._seen, None] for i, x in self._recorded.items()}
         inputs = [recorded.get(i, x) for i, x in enumerate(observation.inputs)]
-        return replace(observation, inputs=inputs)
+        return ObservationModel(self._function, inputs)
 
     def _batches(self, rows: Rows) -> tuple[list[Values], list[int]]:
         model = self._row_model
@@ -127,7 +120,8 @@ class GraphAtDraws:
 
     def _observation_at_draws(self, rows: Rows) -> ObservationModel:
         observation = self.observation_at(rows)(self._hyper.draws)
-        return replace(observation, inputs=[*self._shapes, *observation.inputs])
+        shapes = self._shapes_at(*self._batches(rows), slice(None))
+        return replace(observation, inputs=[*shapes.inputs, *observation.inputs])
 
     def _evaluated(self, data: Values, rows: int, draws: Array) -> Array:
         at, size = self._predictor.bind(data), max(1, _BATCH_VALUES // rows)
@@ -146,6 +140,14 @@ class GraphAtDraws:
         parts = [self._evaluated(x, m, draws) for x, m in zip(*self._batches(rows), strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def _training_at(self, draws: Array, rows: Array) -> tuple[Array, ObservationModel]:
+        """Return some training rows' predictors and observation model, at some draws."""
+        size = max(1, _BATCH_VALUES // len(self._seen))
+        parts = [self._predictor_of_training(draws[run])[rows] for run in runs(len(draws), size)]
+        observation = self.observation(self._hyper.draws[draws])
+        inputs = [*self._training_shapes(draws).inputs, *observation.inputs]
+        return np.hstack(parts), replace(observation, inputs=inputs).rows(rows)
+
     def _process_values(self, draws: Array) -> tuple[Array, Array]:
         """A marginal likelihood has no draws of its process, and is conditioned on responses."""
         if self._dense:
@@ -162,26 +164,26 @@ class GraphAtDraws:
         """Return the user's draws, as the core takes them."""
         if self._row_model.has_kernel:
             return SampledProcess(self._coefficients, self._process_values)
-        return SampledPredictor(self._predictor_at, self._observation_at_draws)
+        return SampledPredictor(self._predictor_at, self._observation_at_draws, self._training_at)
 
-    def log_likelihood(self, theta: Array, predictor: Array) -> float:
-        """Return the log likelihood under a link, given the predictors of all rows."""
+    def log_likelihood(self, theta: Array, predictor: Array) -> Array:
+        """Return each response's log density, (n,), given the linear predictors of all rows."""
         with np.errstate(all="ignore"):
             observation = self.observation(theta[None])
-            return float(
-                observation.log_likelihood(self._response, predictor[self._seen, None]).sum()
-            )
+            return observation.log_likelihood(self._response, predictor[self._seen, None])[:, 0]
 
     def extends_to_new_rows(self) -> bool:
         """Tell whether training rows, passed as new ones, get their own inputs and predictors."""
         rows, draws = self._row_model.observed_rows(), np.array([0, -1])
         thetas, predictors = self._hyper.draws[draws], self._predictor_of_training(draws)
-        observation = self._unrecorded(thetas)
+        observation, shapes = self._unrecorded(thetas), self._training_shapes(draws)
         for index in probe_batches(np.column_stack(list(rows.values())), alone=1):
             try:
                 chosen = take_rows(rows, index)
                 inputs = self.observation_at(chosen)(thetas).inputs, observation.rows(index).inputs
                 pairs = list(zip(*inputs, strict=True))
+                as_new_shapes = self._shapes_at(*self._batches(chosen), draws).inputs
+                pairs += zip(as_new_shapes, shapes.rows(index).inputs, strict=True)
                 if not self._row_model.has_kernel:
                     pairs.append((self._predictor_at(chosen, draws), predictors[index]))
                 for as_new, as_trained in pairs:
@@ -201,6 +203,9 @@ class GraphAtDraws:
             np.unique(np.linspace(0, total - 1, _START_DRAWS).astype(int))
         )
         scale = float(np.std(drawn[:, [0, -1]])) or 1.0
+        start = self.observation(self._hyper.draws[:1]).inputs, drawn[:, 0], scale
+        self._function = link = InverseLink(self._function).examined(*start)
+        self._new_function = replace(link, function=self._new_function)
         named = partial(np.isin, np.array(self._hyper.names, dtype=str))
         priors = [x for f in roles.factors for x in (f.mean, f.scale, graph.placeholder[f.name])]
         return NonGaussian(
@@ -211,15 +216,3 @@ class GraphAtDraws:
             scale,
             (drawn.mean(axis=1), drawn.var(axis=1) + (1e-4 * scale) ** 2),
         )
-
-
-def _typical_of_rows(graph: ModelGraph, parameter: Any) -> Array:
-    """Return a parameter's median over the training rows at each draw, with shape (1, T)."""
-    draws = {graph.placeholder[name]: graph.draws(name) for name in graph.needs(parameter)}
-    at = _AtDraws([parameter.flatten()], list(draws), {}).bind(graph.data)
-    size = max(1, _BATCH_VALUES // np.size(graph.evaluate([parameter])[0]))
-    batches = (
-        {x: values[run] for x, values in draws.items()} for run in runs(graph.fit.size, size)
-    )
-    medians = [np.median(at(batch)[0], axis=1) for batch in batches]
-    return (medians[0][:1] if not draws else np.concatenate(medians))[None].astype(float)

@@ -1,11 +1,9 @@
 """Read a PyMC model as a latent Gaussian model, and check the result."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import Ordered
 
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
@@ -29,14 +27,20 @@ from pymc_cpp.readers.pymc.model.distributions import (
     read_additive,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
+from pymc_cpp.readers.pymc.obstacles import find_obstacle
 from pymc_cpp.readers.pymc.own_draws import GraphAtDraws
 from pymc_cpp.readers.pymc.provenance.data_check import UNCHECKED, DataCheck, check_data
-from pymc_cpp.readers.response import ResponseTransform
+from pymc_cpp.readers.response import Censoring, ResponseTransform
 from pymc_cpp.readers.specification import ModelSpecification
 
 _PRECISION_DRAWS = 200  # enough to average a row's precision over
 # Measured at the peak; a kernel takes 6 to 15.
 _MATRIX_COPIES = 10
+_PASS_BOUNDS = (
+    "Rebuild the model with its bounds in pm.Data, keep the same fit, and give X_new those bounds: "
+    "y_new where it is censored, and infinite elsewhere"
+)
 
 
 class GraphReader:
@@ -87,8 +91,8 @@ class GraphReader:
         }
         labels = self._graph.row_labels(observed_var.name, len(observed_var.observed))
         data = self._graph.data_behind(observed_var.rv)
-        encoder = RowEncoder(row_model, data, self._training)
-        covariates = encoder.covariates
+        encoder = RowEncoder(row_model, data, self._training, observed_var.is_new)
+        covariates, link = encoder.covariates, observed_var.link
         return ModelSpecification(
             model,
             encoder,
@@ -99,17 +103,20 @@ class GraphReader:
             max((covariate.width for covariate in covariates), default=0),
             any(index.seen is not None for index in row_model.inputs.indices),
             _response_transform(self._graph, observed_var),
+            censoring=Censoring(_PASS_BOUNDS) if link and link.censored else None,
+            shape_varies=self._at_draws is not None and self._at_draws.shape_varies(),
         )
 
     def _model(self, **parts: Any) -> LatentGaussianModel:
         row_model = self.row_model
         return LatentGaussianModel(
             self._observed_var.response,
-            parts.pop("hyper", self._hyper),
+            self._hyper,
             row_model.training,
             row_model.new_rows,
             own_draws=self._at_draws.own_draws() if self._at_draws else None,
             kernel_among=row_model.kernel_among if row_model.has_kernel else None,
+            columns=row_model.inputs.columns(self._observed_var.observed),
             **parts,
         )
 
@@ -132,12 +139,8 @@ class GraphReader:
         assert self._at_draws is not None
         graph, hyper = self._graph, self._hyper
         likelihood = self._at_draws.non_gaussian(graph, self._observed_var, self.roles)
-        # Cutpoints move freely: out of order, they have no likelihood.
-        transforms = [graph.model.rvs_to_transforms[graph.free[name]] for name in hyper.names]
-        ordered = np.array([isinstance(x, Ordered) for x in transforms], dtype=bool)
-        bounds = np.where(ordered[:, None], [-np.inf, np.inf], hyper.bounds)
         name = likelihood.observation(hyper.draws[:1])(likelihood.start[0][:, None]).name
-        return self._model(likelihood=likelihood, hyper=replace(hyper, bounds=bounds)), name
+        return self._model(likelihood=likelihood), name
 
     def _parameter_draws(self) -> Iterator[list[Array]]:
         """Yield the likelihood's parameters for the observed rows, at some draws."""
@@ -165,7 +168,7 @@ def read_pymc(
     fit: Fit, model: Any, var_name: str | None, training: Table | None
 ) -> ModelSpecification:
     """Read a ``pymc.Model``."""
-    graph = ModelGraph(model, fit)
+    graph = ModelGraph(plain_model(model), fit)
     name, rv = find_observed(graph, var_name)
     require_room(graph, rv, fit.observed[rv.name].size if rv.name in fit.observed else None)
     data_check = check_data([graph], rv.name, training)
@@ -245,32 +248,5 @@ def _assemble(
     _check_density(graph, observed_var, roles, row_model, rows)
     raise ValueError(
         f"The model of {observed_var.name!r} cannot be extended to new rows: "
-        + _obstacle(graph, observed_var, roles)
-    )
-
-
-def _obstacle(graph: ModelGraph, observed_var: ObservedVariable, roles: Roles) -> str:
-    """Say why a model cannot be extended to new rows, and how to change that."""
-    n, factor = len(observed_var.observed), observed_var.factor
-    used = graph.uses(factor.mean, factor.scale, *observed_var.shape)
-    if imputed := [
-        x.removesuffix("_unobserved") for x in sorted(used) if x.endswith("_unobserved")
-    ]:
-        return (
-            f"PyMC imputes the missing values of the predictor {imputed[0]!r}, which makes it a "
-            "random variable with no place for new values. Drop or fill the incomplete rows, hold "
-            "the predictor in pm.Data, and sample again."
-        )
-    for name in [*roles.hyper, *roles.approximate]:
-        if name in used and n in graph.draws(name).shape[1:]:
-            part = "noise" if name in graph.uses(factor.scale, *observed_var.shape) else "mean"
-            return (
-                f"its {part} depends on {name!r}, which has an element for each training row and "
-                "none for a new one. Only a Gaussian one that enters the mean linearly can be "
-                "extended. For a Gaussian process elsewhere, use pm.gp.HSGP in place of gp.Latent."
-            )
-    return (
-        "a row's mean or noise depends on other rows or on its position, as with lags, random "
-        "walks, ranks or a fixed covariance matrix. Compute such terms outside the model and pass "
-        "them as pm.Data, or write them as a Gaussian process on pm.Data."
+        + find_obstacle(graph, observed_var, roles)
     )

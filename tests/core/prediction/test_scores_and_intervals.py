@@ -75,6 +75,7 @@ def test_jackknife_plus_matches_mapie(level):
 
 @pytest.mark.parametrize("interval", ["jackknife+", "predictive"])
 @pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore:The training rows have two readings")
 def test_coverage_under_contamination(interval):
     outcomes = []
     for seed in range(40):

@@ -1,5 +1,7 @@
 """Robust mode for counts, outcomes and amounts."""
 
+import warnings
+
 import arviz as az
 import glms
 import numpy as np
@@ -62,7 +64,9 @@ def test_spoiled_rows_are_set_aside(damage):
         table(idata, new, model=model)
     assert "look like outliers" in str(caught[0].message)
     if "leverage" not in damage:
-        assert pymc_cpp.compare(idata, model=model).index[0] == "robust"
+        with warnings.catch_warnings():  # beside one huge count, plain CPP's shift is erratic
+            warnings.filterwarnings("ignore", "The leave-one-out scores of cpp cannot")
+            assert pymc_cpp.compare(idata, model=model).index[0] == "robust"
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.core.robust.driver import reweight
 from pymc_cpp.readers import Fit, read_fit
 
+TWO_READINGS = pytest.mark.filterwarnings("ignore:The training rows have two readings")
+
 
 def conjugate(X, y, **options):
     options = dict(prior_cov=1e6, a0=1e-3, b0=1e-9, draws=50, random_seed=0) | options
@@ -57,6 +59,7 @@ def contaminate(kind, X, y, beta, rng):
     ],
 )
 @pytest.mark.simulation
+@TWO_READINGS
 def test_error_against_least_squares_on_the_clean_rows(kind, most):
     errors = []
     for seed in range(200):
@@ -90,7 +93,8 @@ def test_influence_is_bounded_only_in_robust_mode(seed, shift):
     [
         ("robustbase", "starsCYG", "log.light", [11, 20, 30, 34]),
         ("MASS", "hills", "time", [7, 18, 33]),
-        ("robustbase", "wood", "y", [4, 6, 8, 19]),
+        # Its 20 rows fit about as well with these four, and a warning says so.
+        pytest.param("robustbase", "wood", "y", [4, 6, 8, 19], marks=TWO_READINGS),
         ("robustbase", "coleman", "Y", [3, 18]),
         ("robustbase", "hbk", "Y", list(range(1, 11))),
     ],
@@ -222,6 +226,7 @@ def test_the_predictive_expects_outliers_and_sd_does_not():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The outliers may have distorted", "ignore:The draws of")
+@pytest.mark.brute_force
 def test_other_models_come_near_a_refit_on_the_clean_rows(name, shift):
     case, bad = zoo.CASES[name], [3, 17]
     dirty = case.build(zoo.TRAIN.assign(y=zoo.Y + shift * np.isin(np.arange(zoo.N), bad)))

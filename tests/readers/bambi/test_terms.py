@@ -143,6 +143,7 @@ def test_bad_models():
 
 @pytest.mark.parametrize("settings", [{}, {"noncentered": False}])
 @pytest.mark.parametrize("fewest", [2, 100], ids=["sparse", "dense"])
+@pytest.mark.slow
 def test_rows_of_one_unseen_group_share_its_effects(settings, fewest, monkeypatch):
     for module in ("core.model.blocks", "readers.pymc.matrices.sparsity"):
         monkeypatch.setattr(f"pymc_cpp.{module}.FEWEST_BLOCKS", fewest)

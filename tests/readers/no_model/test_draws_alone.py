@@ -131,6 +131,7 @@ def test_slopes_that_could_be_swapped_are_ambiguous():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
+@pytest.mark.simulation
 def test_an_intercept_is_never_taken_for_sigma(n, p, prior_cov, scalars, most_refusals):
     refusals = 0
     for seed in range(15):

@@ -119,6 +119,7 @@ def test_the_averaged_objective_is_within_a_hundredth_of_an_sd(name):
     assert next(gaps) < 0.5 * next(gaps)
 
 
+@pytest.mark.simulation
 def test_totals_have_the_spread_of_each_draws_own_posterior(name):
     model, idata, new = hierarchies.fitted(name)
     picked, predictor = np.arange(1200) % hierarchies.M, pymc_cpp.Predictor(idata, model=model)

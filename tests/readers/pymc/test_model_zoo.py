@@ -41,6 +41,7 @@ def test_both_approaches_and_all_divergences_match_brute_force(name):
         np.testing.assert_allclose(averaged, expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_all_draws_match_brute_force_and_pymc(name):
     case, (model, idata) = zoo.CASES[name], zoo.fitted(name)
     result = pymc_cpp.predict(idata, case.new, model=model, random_seed=0, **case.options)

@@ -30,6 +30,32 @@ def two_observed():
     pm.Normal("other", mean, 0.5, observed=TRAIN.z.to_numpy())
 
 
+def bounded(kind, base):
+    kind("y", base, None, 9, observed=np.arange(N) % 3)
+
+
+def extra_zeros():
+    parts = [pm.DiracDelta.dist(0), pm.Geometric.dist(pm.math.invlogit(line()))]
+    pm.Mixture("y", [0.2, 0.8], parts, observed=np.arange(N) % 3)
+
+
+def random_walk():
+    walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), shape=N)
+    observe(TRAIN, line() + walk)
+
+
+def masked(*, inside=True):
+    kept = x_train > np.median(x_train)
+    mean = pm.Normal("b") * pm.Data("x", x_train if inside else x_train[kept])
+    pm.Normal("y", mean[kept] if inside else mean, 1, observed=Y[kept])
+
+
+def kronecker():
+    kernels = [pm.gp.cov.Matern52(1, 1.0), pm.gp.cov.Matern52(1, 1.0)]
+    grid = [np.arange(2.0)[:, None], np.arange(N / 2)[:, None]]
+    observe(TRAIN, pm.gp.LatentKron(cov_funcs=kernels).prior("f", Xs=grid))
+
+
 def inducing_points():
     gp = pm.gp.MarginalApprox(cov_func=pm.gp.cov.ExpQuad(1, 1.0))
     gp.marginal_likelihood("y", x_train[:, None], x_train[:5, None], Y, pm.HalfNormal("s"))
@@ -39,6 +65,11 @@ def inducing_points():
     ("body", "message"),
     [
         (lambda: pm.Gumbel("y", line(), 1, observed=Y), "Gumbel.*supports.*pm.Normal"),
+        (lambda: bounded(pm.Censored, pm.Gumbel.dist(line(), 1)), r"Gumbel \(inside Censored"),
+        (lambda: bounded(pm.Truncated, pm.Gumbel.dist(line(), 1)), r"Gumbel \(inside Truncated"),
+        (lambda: bounded(pm.Censored, pm.Poisson.dist(pt.exp(line()))), "a censored count"),
+        (lambda: bounded(pm.Truncated, pm.Poisson.dist(pt.exp(line()))), "count.*truncated"),
+        (extra_zeros, r"Geometric \(with extra zeros"),
         (lambda: observe(TRAIN, pt.tanh(line())), "not linear in any"),
         (lambda: observe(TRAIN, pt.abs(50 + line())), "not linear in any"),
         (minibatches, "Minibatch.*full data"),
@@ -48,6 +79,13 @@ def inducing_points():
         (lambda: pm.Normal("y", line(), 1, observed=Y[:, None]), "one dimension"),
         (lambda: observe(TRAIN, pt.cumsum(line())), "depends on other rows"),
         (lambda: observe(TRAIN, line() + pm.Normal("steps", shape=N).cumsum()), "random walks"),
+        (random_walk, "'walk'.*random walks"),
+        (masked, "by a mask or a slice"),
+        (kronecker, "Kronecker product"),
+        (lambda: pm.MvNormal("y", line(), np.eye(N) + 0.5, observed=Y), "fixed .* matrix"),
+        (lambda: observe(TRAIN, line() * pt.arange(N)), "its position"),
+        (lambda: observe(TRAIN, pt.concatenate([[0.0], line()[:-1]])), "lags"),
+        (lambda: observe(TRAIN, line()[::-1]), "which one was not found"),
         (lambda: observe(TRAIN, line() + pm.Normal("c") * TRAIN.z.to_numpy()), "NumPy.*X="),
         (lambda: observe(TRAIN, line() + TRAIN.z.to_numpy()), "NumPy.*X="),
         (lambda: observe(TRAIN, line(), np.exp(TRAIN.z.to_numpy())), "NumPy.*X="),
@@ -58,6 +96,37 @@ def test_unsupported_models_get_an_error(body, message):
     model, idata = unfitted(body)
     with pytest.raises(ValueError, match=message):
         pymc_cpp.predict(idata, {"x": x_train[::-1]}, model=model)
+
+
+@pytest.mark.filterwarnings("ignore:(The draws of|CPP departs)")
+def test_the_advice_of_a_refusal_works():
+    (_, idata), (mended, _) = unfitted(masked), unfitted(lambda: masked(inside=False))
+    kept = x_train > np.median(x_train)
+    slope = x_train[kept] @ Y[kept] / (x_train[kept] @ x_train[kept] + 1)
+    assert table(idata, {"x": [1.0]}, model=mended).plugin[0] == pytest.approx(slope)
+
+    def indexed():
+        walk = pm.Normal("steps", shape=N + 1).cumsum()
+        pm.Normal("y", walk[pm.Data("t", np.arange(N))], 1, observed=Y)
+
+    model, idata = unfitted(indexed)
+    covariance = np.minimum.outer(np.arange(N + 1), np.arange(N)) + 1.0
+    expected = covariance[N] @ np.linalg.solve(covariance[:N] + np.eye(N), Y)
+    assert table(idata, {"t": [N]}, model=model).plugin[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("with_model", [True, False])
+@pytest.mark.parametrize("sign", ["every draw is the same", "lie far"])
+def test_a_stuck_chain_is_named(sign, with_model):
+    model, idata = zoo.fitted("slope_vector")
+    good = groups(idata)["posterior"].isel(chain=[0, 1, 0]).assign_coords(chain=[0, 1, 2])
+    stuck = good + 30 if sign == "lie far" else 0 * good + good.isel(draw=0, drop=True) + 30
+    idata = changed(idata, posterior=good.where(good.chain < 2, stuck), sample_stats=None)
+    advice = rf"stuck in chain\(s\) \[2\].*{sign}.*idata.sel\(chain=\[0, 1\]\)"
+    options = {"model": model if with_model else None}
+    with pytest.raises((ValueError, pymc_cpp.CPPWarning), match=advice):
+        table(idata, zoo.XZ[N:], **options)
+    table(idata.sel(chain=[0, 1]), zoo.XZ[N:], **options)
 
 
 @pytest.mark.parametrize("culprit", ["y", "w"])

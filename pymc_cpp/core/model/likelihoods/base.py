@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pymc_cpp._util.arrays import Array
 
@@ -13,6 +14,15 @@ ANY: Domain = -np.inf, np.inf
 POSITIVE: Domain = 1e-100, 1e100
 PROBABILITY: Domain = 1e-100, 1 - 1e-15
 _ROUNDING = 1e-12
+_LAGUERRE_NODES, _LAGUERRE_MASSES = np.polynomial.laguerre.laggauss(6)
+
+
+def _within(value: Array, domain: Domain) -> Array:
+    """Mark the values that are in a domain, but for rounding and overflow."""
+    low, high = domain
+    return (value >= (-np.inf if low < 0 else low - _ROUNDING)) & (
+        value <= (np.inf if high > 1 else high + _ROUNDING)
+    )
 
 
 @dataclass(frozen=True)
@@ -29,12 +39,18 @@ class Likelihood:
         The parameters in which a linear predictor may be found.
     density_draws, quantile_draws : int or None
         How many evenly spaced draws a mixture uses for each, where all would be slow.
+    least_tail : float
+        The smallest probability that `cdf` and `sf` give to several digits.
+    has_partial_moments : bool
+        Whether it implements `moments_between`.
     """
 
     domains: ClassVar[tuple[Domain, ...]] = ()
     located_by: ClassVar[tuple[int, ...]] = (0,)
     density_draws: ClassVar[int | None] = None
     quantile_draws: ClassVar[int | None] = 400
+    least_tail: ClassVar[float] = 1e-250
+    has_partial_moments: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -71,6 +87,22 @@ class Likelihood:
             **{k: x.map(function) if isinstance(x, Likelihood) else function(x) for k, x in pairs},
         )
 
+    def valid(self) -> Array:
+        """Mark where the parameters, of shape (rows, k), are all in their ranges."""
+        valid = np.ones((1, 1), dtype=bool)
+        for value, domain in zip(self._values(), self.domains, strict=True):
+            own = value.valid() if isinstance(value, Likelihood) else _within(value, domain)
+            valid = valid & own.all(axis=tuple(range(2, own.ndim)))
+        return valid
+
+    def success_probability(self) -> Array | None:
+        """Return the chance of success in one trial, if there are independent trials."""
+        return None
+
+    def with_threshold(self, threshold: Any, predictor: Array) -> Self:
+        """Let the logarithm of that chance come from the predictor; see `LatentThreshold`."""
+        return self
+
     def within_domain(self, *, strict: bool = False) -> Self:
         """Clip the parameters to their ranges; if `strict`, by no more than rounding."""
         changes = {}
@@ -79,10 +111,8 @@ class Likelihood:
         ):
             if isinstance(value, Likelihood):
                 changes[name] = value.within_domain(strict=strict)
-            elif not low <= (least := np.min(value)) <= (most := np.max(value)) <= high:
-                if strict and not (
-                    least >= low - _ROUNDING and (most <= high + _ROUNDING or high > 1)
-                ):
+            elif not (low <= np.min(value) and np.max(value) <= high):
+                if strict and not _within(value, (low, high)).all():
                     raise ValueError(
                         f"For a row of X_new, the parameter {name} of the {self.name} likelihood "
                         "leaves its range at some draws. Check that the row lies where the model "
@@ -109,7 +139,15 @@ class Likelihood:
 
     def average_variance(self) -> Array:
         """Return the variance, averaged over the draws along the last axis."""
-        return self.variance().mean(axis=-1)
+        return self.with_typical_tail().variance().mean(axis=-1)
+
+    def with_typical_tail(self) -> Self:
+        """Hold at its median over the draws any parameter that can make the variance infinite."""
+        return self
+
+    def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
+        """Return the mean and variance of the `mass` between two bounds, in closed form."""
+        raise NotImplementedError
 
     def log_density(self, y: Array) -> Array:
         """Return the log density, or the log probability."""
@@ -122,6 +160,36 @@ class Likelihood:
     def sf(self, y: Array) -> Array:
         """Return the probability of more than `y`."""
         return self._call("sf", y)
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        """Return the logarithm of `cdf` for a `side` of -1, and of `sf` for 1.
+
+        Where those underflow, the density falls about exponentially, and Gauss-Laguerre quadrature
+        integrates it in log space.
+        """
+        tail = self.sf(y) if side > 0 else self.cdf(y)
+        low, high = self.bounds()
+        deep = (tail < self.least_tail) & (low < y) & (y < high)
+        if self.discrete or not deep.any():
+            return np.log(tail)
+        start = self.warp(y)
+        width = self.tail_width(start)
+        terms = [
+            np.log(mass) + node + self.warped_log_density(start + side * width * node)
+            for node, mass in zip(_LAGUERRE_NODES, _LAGUERRE_MASSES, strict=True)
+        ]
+        far = np.fmax(logsumexp(terms, axis=0) + np.log(width), -np.inf)
+        return np.where(deep, far, np.log(tail))
+
+    def tail_width(self, value: Array) -> Array:
+        """Return the distance over which the density falls by e, at a warped value in a tail."""
+        step = 1e-5 * np.abs(value - self.warp(self.cuts(np.zeros(1))))
+        fall = self.warped_log_density(value + step) - self.warped_log_density(value - step)
+        return 2 * step / np.abs(fall)
+
+    def warped_log_density(self, value: Array) -> Array:
+        """Return the log density of ``warp(y)``, for a continuous response."""
+        return self.log_density(value)
 
     def ppf(self, level: Array) -> Array:
         """Invert `cdf`."""

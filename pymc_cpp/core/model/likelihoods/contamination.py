@@ -48,7 +48,10 @@ class LogLogisticCount(Count):
         return 1 - self.sf(y)
 
     def log_density(self, y: Array) -> Array:
-        return np.log(np.maximum(self.sf(y - 1) - self.sf(y), 1e-300))
+        """Factorise the difference of two logistic functions, which would cancel in either tail."""
+        low, high = ((np.log(x) - self.centre) / self.scale for x in (y, y + 1))
+        gap = np.log(-np.expm1(-np.log1p(1 / y) / self.scale))
+        return special.log_expit(-low) + special.log_expit(high) + gap
 
     def sample(self, generator: np.random.Generator, size: int) -> Array:
         return np.minimum(
@@ -76,11 +79,19 @@ class Contaminated(Wrapped):
     domains = ANY, ANY, ANY
 
     def log_density(self, y: Array) -> Array:
-        clean = np.log1p(-self.share) + self.base.log_density(y)
-        return np.logaddexp(clean, np.log(self.share) + self.gross.log_density(y))
+        return self.with_errors(self.base.log_density(y), y)
+
+    def with_errors(self, clean: Array, y: Array) -> Array:
+        """Mix the density of gross errors into the log density of `clean` responses."""
+        gross = np.log(self.share) + self.gross.log_density(y)
+        return np.logaddexp(np.log1p(-self.share) + clean, gross)
 
     def cdf(self, y: Array) -> Array:
         return (1 - self.share) * self.base.cdf(y) + self.share * self.gross.cdf(y)
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        clean = np.log1p(-self.share) + self.base.log_tail(y, side)
+        return np.logaddexp(clean, np.log(self.share) + self.gross.log_tail(y, side))
 
     def cuts(self, z: Array) -> Array:
         return self.base.cuts(z)
@@ -101,7 +112,9 @@ def _same(gross: Likelihood, _: Likelihood) -> Likelihood:
     return gross
 
 
-def _around(inner: Callable[[Likelihood], Likelihood], likelihood: Wrapped) -> Likelihood:
+def _around(inner: Callable[[Likelihood], Likelihood], likelihood: Likelihood) -> Likelihood:
+    if not isinstance(likelihood, Wrapped):  # only the training rows were truncated
+        return inner(likelihood)
     wrapped = replace(likelihood, base=inner(likelihood.base))
     return (
         replace(wrapped, psi=_constant(_HURDLE)[0])

@@ -1,7 +1,8 @@
 """Counts and yes/no outcomes."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special, stats
@@ -12,6 +13,7 @@ from pymc_cpp.core.model.likelihoods.base import POSITIVE, PROBABILITY, Likeliho
 
 TRIALS = 0.0, 1e18
 _LARGEST_RATE = 1e17  # NumPy draws no Poisson count beyond 64 bits
+_ROUNDED = 1e-6  # nearer to 0 or 1, a probability has lost digits of its complement
 _TABULATED_TRIALS = 300  # with more, a Beta serves for a beta-binomial's cdf
 
 
@@ -46,8 +48,50 @@ class Count(Likelihood):
         return np.clip(rough, 0, np.maximum(self.bounds()[1] - 1, 0))
 
 
+class LatentThreshold(NamedTuple):
+    """A chance of success that is ``distribution.cdf(factor * predictor)``."""
+
+    distribution: Any
+    factor: float
+
+
 @dataclass(frozen=True)
-class Bernoulli(Count):
+class Trials(Count):
+    """Independent trials, whose chance ``p`` may also be known by its link and its predictor."""
+
+    threshold: LatentThreshold | None = field(default=None, kw_only=True)
+    predictor: Array | None = field(default=None, kw_only=True)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        mapped = super().map(function)
+        return (
+            mapped
+            if self.predictor is None
+            else replace(mapped, predictor=function(self.predictor))
+        )
+
+    def success_probability(self) -> Array:
+        return self._values()[-1]
+
+    def with_threshold(self, threshold: LatentThreshold, predictor: Array) -> Self:
+        return replace(self, threshold=threshold, predictor=predictor)
+
+    def _log_chances(self) -> tuple[Array, Array]:
+        """Return the logarithms of the chances of success and of failure."""
+        p = self.success_probability()
+        success, failure = np.log(p), np.log1p(-p)
+        if self.threshold is not None and (rounded := np.minimum(p, 1 - p) < _ROUNDED).any():
+            distribution, factor = self.threshold
+            scores = factor * np.broadcast_to(self.predictor, p.shape)[rounded]  # type: ignore[arg-type]
+            success[rounded], failure[rounded] = (
+                distribution.logcdf(scores),
+                distribution.logsf(scores),
+            )
+        return np.fmax(success, -1e200), np.fmax(failure, -1e200)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Trials):
     """One trial."""
 
     p: Array
@@ -64,7 +108,7 @@ class Bernoulli(Count):
         return self.p * (1 - self.p)
 
     def log_density(self, y: Array) -> Array:
-        return np.log(np.where(y > 0, self.p, 1 - self.p))
+        return np.where(y > 0, *self._log_chances())
 
     def cdf(self, y: Array) -> Array:
         return np.where(y >= 1, 1.0, (y >= 0) * (1 - self.p))
@@ -77,7 +121,7 @@ class Bernoulli(Count):
 
 
 @dataclass(frozen=True)
-class Binomial(Count):
+class Binomial(Trials):
     """Successes in some trials."""
 
     trials: Array
@@ -93,6 +137,11 @@ class Binomial(Count):
 
     def variance(self) -> Array:
         return self.trials * self.p * (1 - self.p)
+
+    def log_density(self, y: Array) -> Array:
+        (success, failure), n = self._log_chances(), self.trials
+        ways = -special.betaln(n - y + 1, y + 1) - np.log(n + 1)
+        return np.where(self.possible(y), ways + y * success + (n - y) * failure, -np.inf)
 
     def sample(self, generator: np.random.Generator, size: int) -> Array:
         return generator.binomial(self.trials.astype(np.int64), self.p, size)

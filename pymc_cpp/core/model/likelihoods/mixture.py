@@ -62,7 +62,7 @@ def quantile(likelihood: Likelihood, rows: int, level: float) -> Array:
     guesses = (np.median(likelihood.cuts(np.array([z])), axis=1) for z in (-2.0, 2.0))
     ends = [np.broadcast_to(x, rows) for x in guesses]
     if likelihood.discrete:
-        return least_integer(reached, np.floor(ends[0]) - 1, np.ceil(ends[1]))
+        return least_integer(reached, np.floor(ends[0]) - 1, np.ceil(ends[1])) + 0.0
 
     low, high = support(likelihood, rows)
     at_atom = np.isfinite(low) & reached(low)
@@ -85,9 +85,15 @@ def quantile(likelihood: Likelihood, rows: int, level: float) -> Array:
     return np.where(at_atom, low, inside)
 
 
-def log_density(likelihood: Likelihood, y: Array) -> Array:
-    """Return the log density of one response for each row; NaN where it is missing."""
-    each = _thinned(likelihood, likelihood.density_draws).log_density(y[:, None])
+def log_density(likelihood: Likelihood, y: Array, sides: Array | None = None) -> Array:
+    """Return the log density of one response for each row; NaN where it is missing.
+
+    Where `sides` is -1 or 1, the response is censored, and its score is that of its tail.
+    """
+    likelihood = _thinned(likelihood, likelihood.density_draws)
+    each = likelihood.log_density(y[:, None])
+    for side in () if sides is None else np.unique(sides[sides != 0]):
+        each = np.where((sides == side)[:, None], likelihood.log_tail(y[:, None], side), each)
     return np.where(np.isnan(y), np.nan, logsumexp(each, axis=1) - np.log(each.shape[1]))
 
 

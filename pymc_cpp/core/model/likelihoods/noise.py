@@ -8,8 +8,8 @@ mode fits the parts, and leaves a share to outliers, which are Cauchy.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special, stats
@@ -129,6 +129,7 @@ class Normal(LocationScale):
     domains = ANY, POSITIVE
     gaussian = True
     quantile_draws = None
+    has_partial_moments = True
 
     @classmethod
     def noise(cls, *shape: float) -> AdditiveNoise:
@@ -149,6 +150,15 @@ class Normal(LocationScale):
     def cdf(self, y: Array) -> Array:
         return special.ndtr((y - self.mu) / self.sigma)
 
+    def sf(self, y: Array) -> Array:
+        return special.ndtr((self.mu - y) / self.sigma)
+
+    def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
+        low, high = (np.clip((x - self.mu) / self.sigma, -40, 40) for x in (lower, upper))
+        left, right = (np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * mass) for z in (low, high))
+        variance = 1 + low * left - high * right - (left - right) ** 2
+        return self.mu + self.sigma * (left - right), self.sigma**2 * variance
+
     def sample(self, generator: np.random.Generator, size: int) -> Array:
         return self.mu + self.sigma * generator.standard_normal(size)
 
@@ -162,6 +172,7 @@ class StudentT(LocationScale):
     sigma: Array
     domains = POSITIVE, ANY, POSITIVE
     located_by = (1,)
+    has_partial_moments = True
 
     def precision(self, y: Array) -> Array:
         return (self.nu + 1.0) / (self.nu + ((y - self.mu) / self.sigma) ** 2)
@@ -180,7 +191,7 @@ class StudentT(LocationScale):
             variance=nu / (nu - 2) if nu > 2 else np.inf,
             expects_outliers=True,
             approximation="Student-t likelihood as a Normal scale mixture, with each row's "
-            f"precision fixed at its posterior mean, and sd at the median nu of {nu:.3g}",
+            "precision fixed at its posterior mean, and sd at the median of the draws of nu",
         )
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
@@ -192,10 +203,35 @@ class StudentT(LocationScale):
     def variance(self) -> Array:
         return np.where(self.nu > 2, self.sigma**2 * self.nu / (self.nu - 2), np.inf)
 
-    def average_variance(self) -> Array:
-        """Take nu at its median: one draw of 2 or less would make the average infinite."""
-        typical = StudentT(np.median(self.nu, axis=-1, keepdims=True), self.mu, self.sigma)
-        return typical.variance().mean(axis=-1)
+    def log_density(self, y: Array) -> Array:
+        """SciPy would find the constant anew for each element."""
+        constant = special.betaln(self.nu / 2, 0.5) + np.log(np.sqrt(self.nu) * self.sigma)
+        return -(self.nu + 1) / 2 * np.log1p(((y - self.mu) / self.sigma) ** 2 / self.nu) - constant
+
+    def with_typical_tail(self) -> Self:
+        return replace(self, nu=np.median(self.nu, axis=-1, keepdims=True))
+
+    def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
+        """Integrate by parts, since no quadrature reaches far enough into such a tail.
+
+        With ``g(t) = (nu + t**2) f(t)``, ``t f`` integrates to ``g / (1 - nu)``, and ``t**2 f`` to
+        ``(t g - nu F) / (2 - nu)``.
+        """
+        # Each quotient has a removable singularity between finite bounds.
+        nu = np.where(np.isin(self.nu, [1, 2]), self.nu - 1e-7, self.nu)
+        first = second = 0.0 * mass
+        ends = [(x - self.mu) / self.sigma for x in (lower, upper)]
+        if (nu != self.nu).any():
+            mass = np.abs(
+                np.diff([special.stdtr(nu, np.where(ends[0] > 0, -t, t)) for t in ends], axis=0)
+            )[0]
+        for side, t in zip((-1, 1), ends, strict=True):
+            g = (nu + t**2) * stats.t.pdf(t, nu)
+            first = first + side * np.where(np.isinf(t), np.where(nu > 1, 0, np.inf), g)
+            second = second + side * np.where(np.isinf(t), np.where(nu > 2, 0, t), t * g)
+        mean = first / (1 - nu) / mass
+        variance = (second / mass - nu) / (2 - nu) - np.where(np.isfinite(mean), mean**2, 0.0)
+        return self.mu + self.sigma * mean, self.sigma**2 * np.maximum(variance, 0.0)
 
     def cuts(self, z: Array) -> Array:
         return self.mu + self.sigma * 2 * np.sinh(z / 2)

@@ -10,6 +10,17 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.base import ANY, POSITIVE, Likelihood
 
 
+def _gamma_mass(shape: Array | float, low: Array, high: Array) -> Array:
+    """Return a standard Gamma's probability between two values, from the tail that they lie in."""
+    if np.isinf(high).all():
+        return special.gammaincc(shape, low)
+    mass = special.gammainc(shape, high) - special.gammainc(shape, low)
+    if (upper_half := low > shape).any():
+        from_above = special.gammaincc(shape, low) - special.gammaincc(shape, high)
+        mass = np.where(upper_half, from_above, mass)
+    return mass
+
+
 class Positive(Likelihood):
     """Responses above 0."""
 
@@ -21,6 +32,17 @@ class Positive(Likelihood):
 
     def unwarp(self, value: Array) -> Array:
         return np.exp(value)
+
+    def warped_log_density(self, value: Array) -> Array:
+        return self.log_density(np.exp(value)) + value
+
+    def _partial_moment(self, power: int, low: Array, high: Array) -> Array:
+        """Integrate ``y**power`` times the density between two bounds."""
+        raise NotImplementedError
+
+    def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
+        mean, square = (self._partial_moment(k, np.maximum(lower, 0), upper) / mass for k in (1, 2))
+        return mean, square - mean**2
 
     def cuts(self, z: Array) -> Array:
         """Use the log-Normal with the same moments."""
@@ -34,6 +56,7 @@ class Gamma(Positive):
 
     alpha: Array
     scale: Array
+    has_partial_moments = True
     domains = POSITIVE, POSITIVE
     located_by = 1, 0
 
@@ -51,12 +74,17 @@ class Gamma(Positive):
     def variance(self) -> Array:
         return self.alpha * self.scale**2
 
+    def _partial_moment(self, power: int, low: Array, high: Array) -> Array:
+        mass = _gamma_mass(self.alpha + power, low / self.scale, high / self.scale)
+        return special.poch(self.alpha, power) * self.scale**power * mass
+
 
 @dataclass(frozen=True)
 class Exponential(Positive):
     """By its mean."""
 
     scale: Array
+    has_partial_moments = True
     domains = (POSITIVE,)
     linear_score = True
 
@@ -68,6 +96,9 @@ class Exponential(Positive):
 
     def variance(self) -> Array:
         return self.scale**2
+
+    def _partial_moment(self, power: int, low: Array, high: Array) -> Array:
+        return Gamma(np.ones(()), self.scale)._partial_moment(power, low, high)
 
     def possible(self, y: Array) -> Array:
         return y >= 0
@@ -85,6 +116,7 @@ class Weibull(Positive):
 
     alpha: Array
     beta: Array
+    has_partial_moments = True
     domains = POSITIVE, POSITIVE
     located_by = (1,)
 
@@ -94,8 +126,17 @@ class Weibull(Positive):
     def mean(self) -> Array:
         return self.beta * special.gamma(1 + 1 / self.alpha)
 
+    def log_density(self, y: Array) -> Array:
+        """SciPy's powers overflow where their logarithms do not."""
+        z = self.alpha * (np.log(y) - np.log(self.beta))
+        return np.where(y > 0, z - np.exp(z) + np.log(self.alpha / y), -np.inf)
+
     def variance(self) -> Array:
         return self.beta**2 * special.gamma(1 + 2 / self.alpha) - self.mean() ** 2
+
+    def _partial_moment(self, power: int, low: Array, high: Array) -> Array:
+        shape, ends = 1 + power / self.alpha, ((x / self.beta) ** self.alpha for x in (low, high))
+        return self.beta**power * special.gamma(shape) * _gamma_mass(shape, *ends)
 
 
 @dataclass(frozen=True)
@@ -124,6 +165,34 @@ class Wald(Positive):
     def bounds(self) -> tuple[Any, Any]:
         return self.alpha, np.inf
 
+    def ppf(self, level: Array) -> Array:
+        """SciPy's own fails for a narrow distribution, and warns for each element."""
+        return self._quantile(np.log(level), -1)
+
+    def isf(self, level: Array) -> Array:
+        return self._quantile(np.log(level), 1)
+
+    def _quantile(self, log_level: Array, side: int) -> Array:
+        """Bisect the Normal score ``sqrt(lam / y) (y / mu - 1)``, which is about the level's."""
+        ratio, middle = self.lam / self.mu, 0 * log_level
+        for step in 40 * 0.5 ** np.arange(1, 36):
+            other = np.sqrt(middle**2 + 4 * ratio)
+            mirrored = np.exp(-(middle**2) / 2) * special.erfcx(other / np.sqrt(2)) / 2
+            tail = special.ndtr(-side * middle) - side * mirrored
+            middle = middle + side * np.where(np.log(tail) > log_level, step, -step)
+        return self._at_score(middle)
+
+    def _at_score(self, score: Array) -> Array:
+        return self.alpha + self.mu * np.exp(
+            2 * np.arcsinh(score * np.sqrt(self.mu / self.lam) / 2)
+        )
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        """Choose between two roots, as Michael, Schucany and Haas do. NumPy's can cancel to 0."""
+        score = -np.abs(generator.standard_normal(size))
+        lesser = generator.random(size) < self.mu / (self.mu + self._at_score(score) - self.alpha)
+        return self._at_score(np.where(lesser, score, -score))
+
 
 @dataclass(frozen=True)
 class LogNormal(Positive):
@@ -131,6 +200,7 @@ class LogNormal(Positive):
 
     mu: Array
     sigma: Array
+    has_partial_moments = True
     domains = (-230.0, 230.0), POSITIVE
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
@@ -141,6 +211,12 @@ class LogNormal(Positive):
 
     def variance(self) -> Array:
         return self.mean() ** 2 * np.expm1(self.sigma**2)
+
+    def _partial_moment(self, power: int, low: Array, high: Array) -> Array:
+        low, high = ((np.log(x) - self.mu) / self.sigma - power * self.sigma for x in (low, high))
+        side = np.where(low > 0, -1, 1)
+        mass = side * (special.ndtr(side * high) - special.ndtr(side * low))
+        return np.exp(power * self.mu + (power * self.sigma) ** 2 / 2) * mass
 
 
 @dataclass(frozen=True)
@@ -154,6 +230,10 @@ class Beta(Likelihood):
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
         return stats.beta, (self.alpha, self.beta)
+
+    def sf(self, y: Array) -> Array:
+        """SciPy's own takes ten times as long."""
+        return Beta(self.beta, self.alpha).cdf(1 - y)
 
     def mean(self) -> Array:
         return self.alpha / (self.alpha + self.beta)
@@ -170,6 +250,10 @@ class Beta(Likelihood):
 
     def unwarp(self, value: Array) -> Array:
         return special.expit(value)
+
+    def warped_log_density(self, value: Array) -> Array:
+        logs = self.alpha * special.log_expit(value) + self.beta * special.log_expit(-value)
+        return logs - special.betaln(self.alpha, self.beta)
 
     def cuts(self, z: Array) -> Array:
         spread = np.sqrt(1 / self.alpha + 1 / self.beta)

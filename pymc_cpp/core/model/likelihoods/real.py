@@ -63,6 +63,7 @@ class SkewNormal(Likelihood):
     sigma: Array
     alpha: Array
     domains = ANY, POSITIVE, ANY
+    least_tail = 1e-11  # its cdf is a difference
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
         return stats.skewnorm, (self.alpha, self.mu, self.sigma)

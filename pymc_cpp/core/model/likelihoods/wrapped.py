@@ -1,10 +1,10 @@
 """Likelihoods that change another one: censored, truncated, without zeros, or with more of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
@@ -13,6 +13,9 @@ from pymc_cpp.core.model.likelihoods.mixture import least_integer
 
 _SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(11)
 _TINY = 1e-300
+_NO_MASS = -1e12  # a log probability so low leaves no digits for a density given it
+_CANCELLED = 1e-9
+_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,22 @@ class Wrapped(Likelihood):
     @property
     def costly(self) -> bool:
         return self.base.costly
+
+    def success_probability(self) -> Array | None:
+        return self.base.success_probability()
+
+    def with_threshold(self, threshold: Any, predictor: Array) -> Self:
+        return replace(self, base=self.base.with_threshold(threshold, predictor))
+
+    def with_typical_tail(self) -> Self:
+        base = self.base.with_typical_tail()
+        return self if base is self.base else replace(self, base=base)
+
+    def sf(self, y: Array) -> Array:
+        return 1 - self.cdf(y)
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        return np.log(self.sf(y) if side > 0 else self.cdf(y))
 
     def bounds(self) -> tuple[Any, Any]:
         return self.base.bounds()
@@ -60,43 +79,93 @@ class Bounded(Wrapped):
 
     @property
     def costly(self) -> bool:
-        return True
+        return not (self.base.has_partial_moments or self._unbounded)
+
+    @property
+    def _unbounded(self) -> bool:
+        return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
     def bounds(self) -> tuple[Any, Any]:
         low, high = self.base.bounds()
         return np.maximum(low, self.lower), np.minimum(high, self.upper)
 
+    def within_domain(self, *, strict: bool = False) -> Self:
+        if strict and np.any(np.greater_equal(*self.bounds())):
+            raise ValueError(
+                f"For a row of X_new, the bounds of the {self.name} likelihood leave no room for a "
+                "response: the lower one is not below the upper one, or both lie outside the "
+                "distribution's range. Check those bounds; they may be swapped."
+            )
+        return super().within_domain(strict=strict)
+
+    def _log_mass(self, low: Array, high: Array) -> Array:
+        """Return the base's log probability between two values, from the tail that they lie in."""
+
+        def difference(larger: Array, smaller: Array) -> Array:
+            return larger + np.log(-np.expm1(np.fmin(smaller - larger, 0.0)))
+
+        below = self.base.log_tail(low, -1)
+        mass = difference(self.base.log_tail(high, -1), below)
+        if (upper_half := below > np.log(0.5)).any():
+            from_above = difference(self.base.log_tail(low, 1), self.base.log_tail(high, 1))
+            mass = np.where(upper_half, from_above, mass)
+        return mass
+
     @cached_property
-    def _tails(self) -> tuple[Array, Array, Array]:
-        """The base's probabilities below, within and above the bounds."""
-        below, above = self.base.cdf(self.lower), self.base.sf(self.upper)
-        within = np.where(
-            below > 0.5, self.base.sf(self.lower) - above, self.base.cdf(self.upper) - below
-        )
-        return below, np.maximum(within, _TINY), above
+    def _log_tails(self) -> tuple[Array, Array, Array]:
+        """The base's log probabilities below, within and above the bounds."""
+        within = np.fmax(self._log_mass(self.lower, self.upper), _NO_MASS)
+        return self.base.log_tail(self.lower, -1), within, self.base.log_tail(self.upper, 1)
 
     def _inner_quantile(self, z: Array | float) -> Array:
         """Return the quantile at a Normal score of what lies within, from the nearer tail."""
-        below, within, above = self._tails
-        left, right = below + within * ndtr(z), above + within * ndtr(-z)
+        (below, within, above), base = self._log_tails, self.base
+        left = np.logaddexp(below, within + log_ndtr(z))
+        right = np.logaddexp(above, within + log_ndtr(-z))
+        level, from_left = np.minimum(left, right), left < right
+        deep = level < np.log(base.least_tail)
         # SciPy skips the elements that are NaN.
-        low = self.base.ppf(np.where(left < right, left, np.nan))
-        high = self.base.isf(np.where(left < right, np.nan, right))
-        return np.clip(np.where(left < right, low, high), *self.bounds())
+        low = base.ppf(np.where(from_left & ~deep, np.exp(level), np.nan))
+        high = base.isf(np.where(from_left | deep, np.nan, np.exp(level)))
+        quantile = np.where(from_left, low, high)
+        for side, chosen, bound in (
+            (-1, deep & from_left, self.upper),
+            (1, deep & ~from_left, self.lower),
+        ):
+            if chosen.any():  # there the log of the tail is nearly linear
+                value = base.warp(bound)
+                for _ in range(_NEWTON_STEPS):
+                    tail = base.log_tail(base.unwarp(value), side)
+                    step = (tail - level) * np.exp(tail - base.warped_log_density(value))
+                    value = value + side * np.nan_to_num(step, posinf=0.0, neginf=0.0)
+                quantile = np.where(chosen, base.unwarp(value), quantile)
+        return np.clip(quantile, *self.bounds())
 
     @cached_property
     def _inner_moments(self) -> tuple[Array, Array]:
-        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+        if self._unbounded:
             return self.base.mean(), self.base.variance()
-        nodes, masses = (
-            np.stack([self._inner_quantile(z) for z in _SCORES], -1),
-            _MASSES / _MASSES.sum(),
-        )
-        mean, free = nodes @ masses, np.isinf(self.lower) & np.isinf(self.upper)
-        variance = np.square(nodes - mean[..., None]) @ masses
-        return np.where(free, self.base.mean(), mean), np.where(
-            free, self.base.variance(), variance
-        )
+        mean, variance = self._by_quadrature() if self.costly else self._in_closed_form()
+        mean = np.clip(mean, *self.bounds())
+        if (free := np.isinf(self.lower) & np.isinf(self.upper)).any():
+            mean = np.where(free, self.base.mean(), mean)
+            variance = np.where(free, self.base.variance(), variance)
+        return mean, variance
+
+    def _in_closed_form(self) -> tuple[Array, Array]:
+        """Leave to quadrature the elements in which the closed form cancels."""
+        mass = np.exp(self._log_tails[1])
+        mean, variance = self.base.moments_between(self.lower, self.upper, mass)
+        lost = ~((mass > _CANCELLED) & (variance >= _CANCELLED * mean**2))
+        if lost.any():
+            part = self.map(lambda x: np.broadcast_to(x, lost.shape)[lost])
+            mean[lost], variance[lost] = part._by_quadrature()
+        return mean, variance
+
+    def _by_quadrature(self) -> tuple[Array, Array]:
+        nodes = np.stack([self._inner_quantile(z) for z in _SCORES], -1)
+        mean = nodes @ _MASSES / _MASSES.sum()
+        return mean, np.square(nodes - mean[..., None]) @ _MASSES / _MASSES.sum()
 
 
 @dataclass(frozen=True)
@@ -113,14 +182,16 @@ class Truncated(Bounded):
         return self.base.possible(y) & (self.lower <= y) & (y <= self.upper)
 
     def log_density(self, y: Array) -> Array:
-        return self.base.log_density(y) - np.log(self._tails[1])
+        mass = self._log_tails[1]
+        return np.where(mass > _NO_MASS, self.base.log_density(y) - mass, -np.inf)
 
     def cdf(self, y: Array) -> Array:
-        below, within, above = self._tails
-        found = self.base.cdf(y) - below
-        if below.max() > 0.5:
-            found = np.where(below > 0.5, within + above - self.base.sf(y), found)
-        return np.clip(found / within, 0, 1)
+        return np.exp(self.log_tail(y, -1))
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        y = np.clip(y, self.lower, self.upper)
+        mass = self._log_mass(y, self.upper) if side > 0 else self._log_mass(self.lower, y)
+        return np.minimum(mass - self._log_tails[1], 0.0)
 
     def cuts(self, z: Array) -> Array:
         """Where the bounds cut off nearly all, spread the cuts over what is left."""
@@ -142,7 +213,8 @@ class Censored(Bounded):
 
     def _parts(self) -> list[tuple[Array, Array]]:
         places = self.lower, self._inner_moments[0], self.upper
-        return [(w, np.where(w > _TINY, x, 0.0)) for w, x in zip(self._tails, places, strict=True)]
+        pairs = zip(map(np.exp, self._log_tails), places, strict=True)
+        return [(mass, np.where(mass > _TINY, place, 0.0)) for mass, place in pairs]
 
     def mean(self) -> Array:
         return np.asarray(sum(mass * place for mass, place in self._parts()))
@@ -150,22 +222,25 @@ class Censored(Bounded):
     def variance(self) -> Array:
         mean, parts = self.mean(), self._parts()
         inner = np.where(parts[1][0] > _TINY, parts[1][0] * self._inner_moments[1], 0.0)
-        return inner + sum(mass * (place - mean) ** 2 for mass, place in parts)
+        variance = inner + sum(mass * (place - mean) ** 2 for mass, place in parts)
+        return np.where(np.isinf(mean), np.inf, variance)
 
     def possible(self, y: Array) -> Array:
         return self.base.possible(y) & (self.lower <= y) & (y <= self.upper)
 
     def log_density(self, y: Array) -> Array:
         found = self.base.log_density(y)
-        for at_bound, method in (y <= self.lower, self.base.cdf), (y >= self.upper, self.base.sf):
+        for at_bound, side in (y <= self.lower, -1), (y >= self.upper, 1):
             if at_bound.any():
-                # Where the tail underflows, the density is within a few nats of it.
-                mass = method(y)
-                found = np.where(at_bound & (mass > 0), np.log(mass), found)
+                found = np.where(at_bound, self.base.log_tail(y, side), found)
         return found
 
     def cdf(self, y: Array) -> Array:
         return np.where(y >= self.upper, 1.0, (y >= self.lower) * self.base.cdf(y))
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        inner = np.where(y >= self.upper, 0.0 if side < 0 else -np.inf, self.base.log_tail(y, side))
+        return np.where(y < self.lower, -np.inf if side < 0 else 0.0, inner)
 
     def cuts(self, z: Array) -> Array:
         """Keep the cuts below the upper bound, so that its mass has a cell of its own."""

@@ -13,11 +13,12 @@ import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import Reshape
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import Likelihood
 from pymc_cpp.readers.interpreter.operations import broadcasting
-from pymc_cpp.readers.interpreter.program import Program
+from pymc_cpp.readers.interpreter.program import inline
 from pymc_cpp.readers.pymc.model.likelihoods import bare
 
 
@@ -48,34 +49,40 @@ class ElementwiseTop:
 
     def __init__(self) -> None:
         self._nodes: dict[Any, Apply | None] = {}
+        self._moved: dict[tuple[Any, ...], Any] = {}
 
     def node(self, variable: Any) -> Apply | None:
-        """Return the operation that makes a variable; ``f(x)[i]`` counts as ``f(x[i])``."""
+        """Return the operation that makes a variable.
+
+        ``f(x)[i]`` counts as ``f(x[i])``, and ``f(x).ravel()`` as ``f(x.ravel())``.
+        """
         if variable not in self._nodes:
             node = variable.owner if _is_elementwise(variable) else None
-            if variable.owner and "Subtensor" in type(variable.owner.op).__name__:
+            kind = type(variable.owner.op).__name__ if variable.owner else ""
+            if kind == "Reshape" or ("Subtensor" in kind and "Inc" not in kind):
                 node = self._pushed_down(variable.owner)
             self._nodes[variable] = node
         return self._nodes[variable]
 
-    def _pushed_down(self, lookup: Apply) -> Apply | None:
-        table, *index = lookup.inputs
-        inner = bare(table)
-        if (
-            "Inc" in type(lookup.op).__name__
-            or not _is_elementwise(inner)
-            or inner.ndim != table.ndim
-        ):
+    def _pushed_down(self, outer: Apply) -> Apply | None:
+        table, *arguments = outer.inputs
+        reshapes = isinstance(outer.op, Reshape)
+        inner = self.node(bare(table))
+        if inner is None or not (reshapes or inner.outputs[0].ndim == table.ndim):
             return None
-        if any(
-            any(x.type.broadcastable) and not all(x.type.broadcastable) for x in inner.owner.inputs
-        ):
-            return None
-        operands = [
-            bare(x) if all(x.type.broadcastable) else lookup.op(x, *index)
-            for x in inner.owner.inputs
-        ]
-        return inner.owner.op.make_node(*operands)
+        operands = []
+        for x in inner.inputs:
+            if all(x.type.broadcastable):
+                operands.append(bare(x))
+                continue
+            if x.type.broadcastable != inner.outputs[0].type.broadcastable and not reshapes:
+                return None
+            # An operand that occurs twice must stay one variable.
+            key = (x,) if reshapes else (x, outer.op, *arguments)
+            if key not in self._moved:
+                self._moved[key] = x.flatten() if reshapes else outer.op(x, *arguments)
+            operands.append(self._moved[key])
+        return inner.op.make_node(*operands)
 
     def operands(self, variable: Any) -> list[Any]:
         """Return what a variable is made from, or nothing."""
@@ -125,7 +132,7 @@ class ElementwiseTop:
             # The steps' results follow the predictor, and the inputs count back from the end.
             if variable not in slots and reaches(variable):
                 operands = [slot(x) for x in self.operands(variable)]
-                steps.append((broadcasting(self._nodes[variable], Program), operands))
+                steps.append((broadcasting(self._nodes[variable], inline), operands))
                 slots[variable] = len(steps)
             elif variable not in slots:
                 inputs.append(variable)

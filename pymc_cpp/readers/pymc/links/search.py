@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
+from pymc_cpp.core.model.likelihoods.wrapped import Censored, ZeroTruncated
 from pymc_cpp.core.model.observation import ObservationModel
 from pymc_cpp.readers.interpreter.program import sources, substitute
 from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop, merged
@@ -51,12 +52,14 @@ class Rewriting:
     unbounded: bool = False
 
 
-def _records_censoring(graph: ModelGraph, bound: Any, response: Array) -> bool:
+def _records_censoring(graph: ModelGraph, bound: Any, response: Array, observed: Array) -> bool:
     """Tell whether a bound is a plain array that only marks which responses were censored."""
     if not all(isinstance(x, Constant) for x in sources([bound])):
         return False
     values = np.ravel(graph.evaluate([bound])[0])
-    return values.size == response.size and bool(np.all(np.isinf(values) | (values == response)))
+    if values.size != observed.size:
+        return False
+    return bool(np.all(np.isinf(values[observed]) | (values[observed] == response)))
 
 
 def _vector(variable: Any) -> Any:
@@ -82,10 +85,11 @@ def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
     assert observed_var.link is not None
     predictor, *inputs = graph.evaluate([observed_var.factor.mean, *observed_var.shape])
     link = ObservationModel(observed_var.link.function, [1.0 * x[:20, None] for x in inputs])
-    steps = (np.abs(predictor).max() or 1.0) * np.array([0, 1e-3])
+    steps = (np.abs(predictor).max() or 1.0) * np.array([0, 1e-3, -1, 1])
     with np.errstate(all="ignore"):
-        before, after = link(predictor[:20, None] + steps).mean().T
-    return not np.allclose(before, after, rtol=1e-10, atol=0)
+        means = link(predictor[:20, None] + steps).mean()
+    # A response with no mean has heavy tails around a centre, and only that can hold a predictor.
+    return not np.isfinite(means).any() or not np.allclose(means, means[:, :1], rtol=1e-10, atol=0)
 
 
 def read_non_gaussian(
@@ -103,19 +107,22 @@ def read_non_gaussian(
 
     parameters, recorded = dict(zip(distribution.parameters, merged(copies), strict=True)), {}
     for key in _NO_BOUND.keys() & parameters.keys():
-        if rewriting.unbounded or _records_censoring(graph, parameters[key], response):
+        if rewriting.unbounded or _records_censoring(graph, parameters[key], response, observed):
             values = np.broadcast_to(np.ravel(graph.evaluate([parameters[key]])[0]), n)
             parameters[key] = pt.constant(_NO_BOUND[key], dtype="float64")
             recorded[bare(parameters[key])] = 1.0 * values
     bounds = [parameters[key] for key in _NO_BOUND if key in parameters]
+    censored = isinstance(distribution.example, Censored) and any(
+        np.any(values[observed] == response) for values in recorded.values()
+    )
+    zero_truncated = rewriting.unbounded and isinstance(distribution.example, ZeroTruncated)
 
     best: tuple[tuple[bool, int], ObservedVariable] | None = None
     for function, predictor, inputs in _cuts(distribution, parameters):
         if not (used := graph.uses(predictor)):
             continue
-        link = LinkGraph(
-            function, {i: recorded[x] for i, x in enumerate(inputs) if x in recorded}, bounds
-        )
+        positions = {i: recorded[x] for i, x in enumerate(inputs) if x in recorded}
+        link = LinkGraph(function, positions, bounds, censored, zero_truncated)
         shape = [x if ordered and not i else _vector(x) for i, x in enumerate(inputs)]
         factor = Factor(name, _vector(predictor), _NO_NOISE)
         observed_var = ObservedVariable(name, rv, factor, response, observed, None, shape, link)

@@ -14,6 +14,8 @@ from pymc_cpp.core.model.likelihoods import Likelihood
 from pymc_cpp.readers.interpreter.program import Program
 from pymc_cpp.readers.pymc.model.likelihoods import bare
 
+_CANCELLED = 1e-9
+
 
 @dataclass(frozen=True)
 class Thresholds:
@@ -28,12 +30,22 @@ class Thresholds:
     def __call__(self, predictor: Array, inputs: list[Array]) -> Likelihood:
         """Return the likelihood."""
         gap = self.sign * (inputs[0] - predictor[..., None])
+        p = self._probabilities(gap, inputs)
+        if p[..., 1:].min() < _CANCELLED:
+            # Above the predictor, a category is a difference of two numbers near 1. A symmetric
+            # link, as the logit and the probit are, gives it as one of two numbers near 0.
+            mirrored = self._probabilities(-gap[..., ::-1], inputs)[..., ::-1]
+            symmetric = np.abs(mirrored - p).max(axis=-1, keepdims=True) < 1e-12
+            p = np.where(symmetric & (p.cumsum(axis=-1) - p > 0.5), mirrored, p)
+        return self.build(p)
+
+    def _probabilities(self, gap: Array, inputs: list[Array]) -> Array:
         values = {self.gap: gap.reshape(-1, gap.shape[-1])}
         for variable, value in zip(self.others, inputs[1:], strict=True):
             values[variable] = np.broadcast_to(value, gap.shape[:2]).reshape(
                 -1, *[1] * (variable.ndim - 1)
             )
-        return self.build(self.program(values)[0].reshape(*gap.shape[:2], -1))
+        return self.program(values)[0].reshape(*gap.shape[:2], -1)
 
 
 def _is_column(variable: Any) -> bool:

@@ -1,5 +1,6 @@
 """Lay a model's hyperparameters out as one vector, with their bounds and their prior."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -9,7 +10,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.model.hyperparameters import Hyperparameters
+from pymc_cpp.core.model.hyperparameters import Hyperparameters, Transform
+from pymc_cpp.readers.interpreter.at_draws import AtDraws
 from pymc_cpp.readers.interpreter.program import Program, Values
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.model.density import log_density
@@ -42,6 +44,7 @@ class HyperLayout:
             tuple(name for name, x in draws.items() for _ in range(x[0].size)),
             np.vstack([np.empty((0, 2)), *(_bounds(graph, name) for name in draws)]),
             self._log_prior,
+            {name: x for name in draws if (x := _transform(graph, name))},
         )
 
     def values(self, vector: Array) -> Values:
@@ -54,7 +57,12 @@ class HyperLayout:
     @cached_property
     def _prior_program(self) -> Program:
         if isinstance(self._prior, str):
-            raise TypeError(f"robust=True needs the prior of the hyperparameters: {self._prior}")
+            # No ValueError: to the optimiser, that only marks a point out of bounds.
+            raise TypeError(
+                "Robust mode moves the hyperparameters, and so needs their prior density. "
+                f"{self._prior} Give it one, as with logp= in pm.CustomDist, and pass that model "
+                "with the same fit; or use robust=False."
+            )
         return Program(self._prior[0]).bind(self._prior[1])
 
     def _log_prior(self, vector: Array) -> float:
@@ -79,10 +87,42 @@ def _bounds(graph: ModelGraph, name: str) -> Array:
     return np.column_stack([np.broadcast_to(end, shape).ravel() for end in ends])
 
 
+def _transform(graph: ModelGraph, name: str) -> Transform | None:
+    """Copy a variable's transform, unless it has bounds or the transform has other variables."""
+    rv, shape = graph.free[name], graph.draws(name).shape[1:]
+    transform, value = graph.model.rvs_to_transforms[rv], graph.placeholder[name]
+    if transform is None or not np.isnan(_bounds(graph, name)).any():
+        return None
+    (forward,) = graph.copy(transform.forward(value, *rv.owner.inputs))
+    free = forward.type()
+    methods = transform.backward, transform.log_jac_det
+    backward, jacobian = graph.copy(*(method(free, *rv.owner.inputs) for method in methods))
+    if graph.needs(backward, jacobian):
+        return None
+    free_shape = np.shape(graph.evaluate([forward])[0])
+
+    def by_draw(output: Any, variable: Any, own_shape: tuple[int, ...]) -> Callable[[Array], Array]:
+        at = AtDraws([output], [variable], {}).bind(graph.data)
+        return lambda x: at({variable: x.reshape(len(x), *own_shape)})[0].reshape(len(x), -1)
+
+    log_jacobian = by_draw(jacobian, free, free_shape)
+    return Transform(
+        by_draw(forward, value, shape),
+        by_draw(backward, free, free_shape),
+        lambda x: float(log_jacobian(x[None]).sum()),
+    )
+
+
 def _prior(graph: ModelGraph, roles: Roles) -> tuple[list[Any], Values]:
     """Return its terms and their data. Variables higher up stay at their posterior medians."""
     gaussian_terms = {factor.name for factor in roles.factors}
-    terms = [log_density(graph, graph.free[n]) for n in roles.hyper if n not in gaussian_terms]
+    terms = []
+    for name in roles.hyper:
+        if name not in gaussian_terms:
+            try:
+                terms.append(log_density(graph, graph.free[name]))
+            except (ValueError, NotImplementedError, RuntimeError) as error:
+                raise ValueError(f"PyMC has no density for {name!r}.") from error
     for potential in graph.copy(*graph.model.potentials):
         if graph.uses(potential) <= set(roles.hyper):
             terms.append(potential.sum())

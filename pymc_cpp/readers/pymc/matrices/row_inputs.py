@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Nonzero
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.columns import TrainingColumn, matrix_columns
 from pymc_cpp.core.model.matrices import Rows
 from pymc_cpp.readers.interpreter.program import Program, Values, sources
 from pymc_cpp.readers.matching import Covariate
@@ -105,7 +107,7 @@ class RowInputs:
         conditions = {unwrapped(x) for node in nodes for x in _conditions(node)}
         live = set(sources(outputs, stop=self.frozen))
         self.inputs = {
-            leaf.name if _is_named(leaf) else f"array {i}": _row_input(
+            leaf.name if graph.is_named_data(leaf) else f"array {i}": _row_input(
                 graph,
                 leaf,
                 known[leaf],
@@ -131,6 +133,20 @@ class RowInputs:
             for row_input in self.inputs.values()
         )
 
+    def columns(self, observed: Array) -> list[TrainingColumn]:
+        """Return the predictors and the groups of the `observed` rows."""
+        columns = []
+        for key, row_input in self.inputs.items():
+            covariate, values = row_input.covariate, row_input.covariate.values[observed]
+            if covariate.is_index and covariate.width == 1:
+                name, levels = next(iter(covariate.levels.items()), (key, None))
+                labels = levels.labels if levels and len(covariate.levels) == 1 else None
+                name = name if labels else key
+                columns.append(TrainingColumn(name, values[:, 0], partial(_first, key), labels))
+            elif not (covariate.is_bound or covariate.is_index):
+                columns += matrix_columns(key, values, covariate.labels, key)
+        return columns
+
     def values(self, rows: Rows) -> Values:
         """Return the graph's inputs for encoded rows."""
         fresh = {
@@ -139,16 +155,16 @@ class RowInputs:
         return self.frozen | fresh
 
 
+def _first(key: str, rows: Rows) -> Array:
+    return rows[key][:, 0]
+
+
 def _conditions(node: Apply) -> list[Any]:
     """Return the inputs that a node takes as true or false."""
     scalar_op = getattr(node.op, "scalar_op", None)
     to_bool = isinstance(scalar_op, ps.Cast) and node.outputs[0].type.dtype == "bool"
     tests = to_bool or isinstance(scalar_op, ps.Switch) or isinstance(node.op, Nonzero)
     return node.inputs[:1] if tests else []
-
-
-def _is_named(leaf: Variable) -> bool:
-    return leaf.name is not None and not isinstance(leaf, Constant)
 
 
 def _row_input(
@@ -162,7 +178,7 @@ def _row_input(
 ) -> RowInput:
     axis = value.shape.index(n)
     rows = np.moveaxis(value, axis, 0)
-    name = leaf.name if _is_named(leaf) else None
+    name = leaf.name if graph.is_named_data(leaf) else None
     labels = graph.column_labels(name, axis) if name and value.ndim == 2 else None
     matrix = rows.reshape(n, -1).astype(float, copy=False)
     boolean = value.dtype == bool or (tested and bool(np.isin(value, [0, 1]).all()))

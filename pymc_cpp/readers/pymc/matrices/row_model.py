@@ -103,11 +103,9 @@ class RowModel:
         outputs = [coefficients.batched(observed_var.factor.mean), observed_var.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
         single = [x for f in [observed_var.factor, *self._local] for x in (f.mean, f.scale)]
-        link_inputs = observed_var.shape if observed_var.link else []
+        shape = observed_var.shape
         bounds = observed_var.link.bounds if observed_var.link else []
-        self.inputs = RowInputs(
-            graph, outputs + link_inputs, self._observed, single + link_inputs, bounds
-        )
+        self.inputs = RowInputs(graph, outputs + shape, self._observed, single + shape, bounds)
         self._rows = Program(outputs, self.inputs.frozen)
         # A kernel builds large matrices, such as an identity, from shapes alone.
         self._example = graph.point(roles.hyper, 0) if self.has_kernel else None

@@ -21,6 +21,8 @@ from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.provenance.data_check import far_from_posterior
 
 _COMPARED_COEFFICIENTS = 200
+# In nats below the median row. Further out a probability may have been rounded to 0 or 1.
+_SATURATED = 12.0
 
 
 def check_draws(total: int) -> Array:
@@ -73,18 +75,25 @@ def _log_likelihood(
     return float(np.sum(terms - np.log(sd)))
 
 
+def _unsaturated_sums(ours: Array, theirs: Array) -> tuple[float, float]:
+    """Sum two log densities of shape (n,), but for rows that both put far out in a tail."""
+    floor = np.median(ours) - _SATURATED
+    kept = (ours >= floor) | (theirs >= floor)
+    return float(ours[kept].sum()), float(theirs[kept].sum())
+
+
 def check_density(
     graph: ModelGraph,
     observed_var: ObservedVariable,
     roles: Roles,
     row_model: RowModel,
     hyper: Array,
-    log_likelihood: Callable[[Array, Array], float] | None = None,
+    log_likelihood: Callable[[Array, Array], Array] | None = None,
 ) -> None:
     """Raise an error unless each Gaussian term reproduces PyMC's own log density.
 
     Priors are compared by their change from one draw of the coefficients to another, since their
-    constants play no part. Under a link, `log_likelihood` evaluates the likelihood term from
+    constants play no part. Under a link, `log_likelihood` evaluates each row's term from
     the hyperparameters and the linear predictors.
     """
     names = [factor.name for factor in roles.factors]
@@ -92,6 +101,8 @@ def check_density(
     partial = observed_var.factor.dense and not observed_var.observed.all()
     rvs = [graph.model[name] for name in names] + ([] if partial else [observed_var.rv])
     terms = [log_density(graph, rv) for rv in rvs]
+    if log_likelihood is not None:
+        terms[-1] = terms[-1].owner.inputs[0]  # before it is summed over the rows
     program, needed = Program(terms).bind(graph.data), graph.needs(*terms)
     draws = check_draws(len(hyper))
     betas = row_model.coefficients.vector(draws)
@@ -111,12 +122,11 @@ def check_density(
         if not partial:
             if log_likelihood is None:
                 shape = graph.evaluate(observed_var.shape, draw)
-                ours = _log_likelihood(observed_var, moments, betas[i], shape)
+                ours, theirs = _log_likelihood(observed_var, moments, betas[i], shape), at_draw[-1]
             else:
-                ours = log_likelihood(hyper[draw], moments.offset + moments.design @ betas[i])
-            require(
-                observed_var.name, ours, at_draw[-1], abs(at_draw[-1]) + len(observed_var.response)
-            )
+                by_row = log_likelihood(hyper[draw], moments.offset + moments.design @ betas[i])
+                ours, theirs = _unsaturated_sums(by_row, np.ravel(at_draw[-1]))
+            require(observed_var.name, ours, theirs, abs(ours) + len(observed_var.response))
         if names:
             at_other_draw = program(point | graph.point(roles.coefficients, draws[i - 1]))
             priors = row_model.priors(hyper[draw]) | local

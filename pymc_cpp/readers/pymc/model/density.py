@@ -1,5 +1,7 @@
 """PyMC's own log densities, as expressions that the interpreter evaluates at a fit's draws."""
 
+import copy
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,10 +10,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Apply
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cpp._util.arrays import Array
@@ -21,6 +26,8 @@ from pymc_cpp.readers.pymc.model.graph import ModelGraph
 # Up to this many coordinates, differences cost less than building the gradient.
 _FEW_COORDINATES = 8
 _STEP = 1e-3  # in posterior sd
+# Below this, the argument of a logarithm may have lost digits, as 1 - sigmoid(x) does.
+_SMALL_ARGUMENT = 1e-8
 # The interpreter's cost for one node, as the number of array elements that take as long.
 _NODE_COST = 2000
 # Deriving a density can take longer than a whole prediction, so it lasts as long as its variable.
@@ -66,7 +73,12 @@ def _build_density(graph: ModelGraph, rv: Any) -> Any:
     }
     if len(node_rvs) == 1:
         return graph.copy(pm.logp(*values.popitem(), warn_rvs=False).sum())[0]
-    return graph.copy(conditional_logp(values, warn_rvs=False)[value].sum())[0]
+    density = conditional_logp(values, warn_rvs=False)[value].sum()
+    if isinstance(node.op, PartialObservedRV) and rv is node.outputs[0] and not node.op.ndim_supp:
+        # PyMC evaluates all rows and then drops the imputed ones, so any valid value serves there.
+        (imputed,) = (x for x in values.values() if x is not value)
+        (density,) = substitute([density], {imputed: value[:1].astype(imputed.dtype)})
+    return graph.copy(density)[0]
 
 
 class JointDensity:
@@ -130,6 +142,41 @@ class JointDensity:
             self._programs[name] = Program(every if name is None else [self._terms[name]])
         program = self._programs[name].bind(data)
         return np.array([sum(program(self._point(draw))) for draw in draws], dtype=float)
+
+    def roundings(self, data: Values, draws: Array) -> Iterator["JointDensity"]:
+        """Yield the density as written, and then as a sampler computes it, if the two may differ.
+
+        PyTensor compiles ``log(1 - sigmoid(x))`` as ``-softplus(x)``, and the like. Its rewriting
+        takes longer than a prediction, and matters only where a logarithm saturates.
+        """
+        yield self
+        arguments = self._log_arguments.bind(data)
+        values = (x for draw in draws for x in arguments(self._point(draw)))
+        if not all(np.all((x > _SMALL_ARGUMENT) & (x < np.inf)) for x in values):
+            yield self._stabilised
+
+    @cached_property
+    def _log_arguments(self) -> Program:
+        drawn, arguments = {self._graph.placeholder[name] for name in self.sampled}, []
+        for node in toposort(self._terms.values()):
+            if drawn.intersection(node.inputs):
+                drawn.update(node.outputs)
+                kind = getattr(node.op, "scalar_op", None)
+                if isinstance(kind, ps.Log | ps.Log1p):
+                    arguments.append(node.inputs[0] + (1.0 if isinstance(kind, ps.Log1p) else 0.0))
+        return Program(arguments)
+
+    @cached_property
+    def _stabilised(self) -> "JointDensity":
+        twin = copy.copy(self)
+        for cached in ("_unconstrained", "_gradient"):
+            vars(twin).pop(cached, None)
+        twin._programs = {}
+        with suppress(Exception):  # then the density stays as written
+            terms = substitute(list(self._terms.values()), {})  # rewriting works in place
+            terms = rewrite_graph(terms, include=("canonicalize", "stabilize", "specialize"))
+            twin._terms = dict(zip(self._terms, terms, strict=True))
+        return twin
 
     def has(self, name: str) -> bool:
         """Tell whether a variable's term is known."""
@@ -225,5 +272,6 @@ class JointDensity:
                 for step, (j, i) in zip(steps, slots, strict=True)
             ]
 
-        scores = np.array([differences(point) for point in points])
+        with np.errstate(invalid="ignore"):  # a draw may have no density
+            scores = np.array([differences(point) for point in points])
         return scores, np.array([self.testable[i] for _, i in slots])

@@ -18,9 +18,14 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, Likelihood
 from pymc_cpp.core.model.likelihoods.noise import LocationScale
-from pymc_cpp.readers.fit import choose_observed
+from pymc_cpp.readers.fit import UnsupportedError, choose_observed
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph, read_distribution
+from pymc_cpp.readers.pymc.model.likelihoods import (
+    LikelihoodGraph,
+    read_distribution,
+    what_is_unsupported,
+)
+from pymc_cpp.readers.pymc.model.noise_kernel import with_fresh_noise
 from pymc_cpp.readers.pymc.model.summaries import pin_summaries
 
 SUPPORTED = (
@@ -61,11 +66,17 @@ class LinkGraph:
         By position among the inputs, bounds of shape (rows,) that only the training rows have.
     bounds : list of Variable
         The other bounds that censor or truncate.
+    censored : bool
+        Whether some training response lies at a `recorded` bound that censors it.
+    zero_truncated : bool
+        Whether the training rows are counts that could not be 0, though new ones can.
     """
 
     function: Callable[[Array, list[Array]], Likelihood]
     recorded: dict[int, Array]
     bounds: list[Any]
+    censored: bool = False
+    zero_truncated: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,6 +100,8 @@ class ObservedVariable:
     link : LinkGraph, optional
         Set if the likelihood is not additive noise. Then `factor` describes the linear predictor,
         with a scale of 0, and `shape` holds the link's other inputs.
+    is_new : Variable, optional
+        A row input that is 0 in training and 1 for new rows, if the model treats them apart.
     """
 
     name: str
@@ -99,6 +112,7 @@ class ObservedVariable:
     noise: type[LocationScale] | None
     shape: list[Any]
     link: LinkGraph | None = None
+    is_new: Any = None
 
 
 def is_flat(graph: ModelGraph, name: str) -> bool:
@@ -131,14 +145,14 @@ def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
     name = choose_observed(responses, var_name)
     op = _distribution(by_name[name]).owner.op
     if _additive(op) is None and non_gaussian_of(by_name[name]) is None:
-        raise unsupported(name, type(op).__name__.removesuffix("RV").strip("_"))
+        raise unsupported(name, what_is_unsupported(_distribution(by_name[name])))
     return name, by_name[name]
 
 
-def unsupported(name: str, kind: str) -> ValueError:
+def unsupported(name: str, kind: str) -> UnsupportedError:
     """Refuse a likelihood."""
-    return ValueError(
-        f"The likelihood of {name!r} is {kind}, which is not supported in this form. {SUPPORTED} "
+    return UnsupportedError(
+        f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED} "
         "Use one of those, or pm.sample_posterior_predictive."
     )
 
@@ -209,10 +223,15 @@ def read_additive(graph: ModelGraph, name: str, rv: Any) -> ObservedVariable:
         parameters[: len(by_row)] = [x.flatten() for x in by_row]
     require_vector(name, shape, allowed=response.size > 1 and not (dense and shape[-1] == 1))
     *others, mean, scale = parameters
-    mean, scale = pin_summaries(graph, [pt.atleast_1d(mean), scale], observed.size)
+    is_new = None
+    if dense:
+        scale, is_new = with_fresh_noise(graph, op.dist_params(node)[1], observed.size)
+    mean, scale, *others = pin_summaries(
+        graph, [pt.atleast_1d(mean), scale, *others], observed.size
+    )
     factor = Factor(name, mean, scale, dense)
     return ObservedVariable(
-        name, rv, factor, response.ravel(), observed.ravel(), _additive(op), others
+        name, rv, factor, response.ravel(), observed.ravel(), _additive(op), others, is_new=is_new
     )
 
 

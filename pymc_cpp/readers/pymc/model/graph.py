@@ -9,9 +9,11 @@ import pymc as pm
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 from pytensor.tensor.type import TensorType
 
 from pymc_cpp._tables import text_labels
@@ -19,7 +21,6 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.interpreter.operations import widen
 from pymc_cpp.readers.interpreter.program import Program, Values, sources, substitute
-from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 
 ANOTHER_MODEL = (
     "It seems to come from another model. Pass the model that was sampled as model=, or call "
@@ -54,7 +55,6 @@ class ModelGraph:
     """
 
     def __init__(self, model: pm.Model, fit: Fit) -> None:
-        model = plain_model(model)
         self.model, self.fit = model, fit
         relevant = set(ancestors(model.observed_RVs + model.potentials))
         self.free = {rv.name: rv for rv in model.free_RVs if rv in relevant}
@@ -87,9 +87,10 @@ class ModelGraph:
     def copy(self, *expressions: Variable) -> list[Any]:
         """Copy expressions, with placeholders for the model's variables."""
         copies = substitute(expressions, self.replacements)
-        variables = list(ancestors(copies))
-        if any(x.owner is not None and _is_random(x) for x in variables):
-            raise ValueError(MINIBATCH)
+        if any(map(_is_random, variables := list(ancestors(copies)))):
+            copies = substitute(copies, _shapes_without_draws(variables))
+            if any(map(_is_random, variables := list(ancestors(copies)))):
+                raise ValueError(MINIBATCH)
         self._add_data(variables)
         return copies
 
@@ -111,8 +112,14 @@ class ModelGraph:
     def data_behind(self, rv: Variable) -> dict[str, Any]:
         """Return, by name, the training data in a variable's distribution and priors."""
         lengths = self.model.dim_lengths
-        named = (x for x in ancestors([rv]) if x in self.data and x.name and x.name not in lengths)
-        return {x.name: self.data[x] for x in named}
+        named = (x for x in ancestors([rv]) if self.is_named_data(x) and x.name not in lengths)
+        return {x.name: x.data if isinstance(x, Constant) else self.data[x] for x in named}
+
+    def is_named_data(self, variable: Variable) -> bool:
+        """Tell whether a variable is data with a name, as a ``pm.Data`` is, frozen or not."""
+        if isinstance(variable, Constant):
+            return self.model.named_vars.get(variable.name) is variable
+        return variable.name is not None and variable in self.data
 
     def draws(self, name: str) -> Array:
         """Return a free variable's draws, of shape (T, ...)."""
@@ -150,7 +157,8 @@ class ModelGraph:
             if labels is None and self.labels_from != "nowhere":
                 labels = self.model.coords.get(dim)
             if labels is not None and len(labels) == n:
-                return pd.Index(list(labels), name=dim, tupleize_cols=False)
+                storable = dim.replace("/", "_")  # netCDF takes a slash for a path
+                return pd.Index(list(labels), name=storable, tupleize_cols=False)
         return pd.RangeIndex(n, name=self.fit.row_labels(name, n).name)
 
     def column_labels(self, name: str, row_axis: int) -> tuple[str, ...] | None:
@@ -173,4 +181,16 @@ class ModelGraph:
 
 
 def _is_random(variable: Variable) -> bool:
-    return any(isinstance(x.type, RandomType) for x in variable.owner.inputs)
+    inputs = variable.owner.inputs if variable.owner else ()
+    return any(isinstance(x.type, RandomType) for x in inputs)
+
+
+def _shapes_without_draws(variables: Iterable[Any]) -> dict[Variable, Variable]:
+    """PyMC 5 writes some densities with the shape of a draw, which its parameters give too."""
+    shapes = [x for x in variables if x.owner and isinstance(x.owner.op, Shape)]
+    shapes = [x for x in shapes if _is_random(x.owner.inputs[0])]
+    # Rewriting works in place, so on a copy.
+    return {
+        x: rewrite_graph(substitute([x], {})[0], include=("ShapeOpt", "canonicalize"))
+        for x in shapes
+    }

@@ -51,9 +51,9 @@ class LikelihoodGraph:
     located_by: list[str]
 
     @property
-    def discrete(self) -> bool:
-        """Whether the responses are whole numbers."""
-        return self.build(*[np.ones(1)] * len(self.parameters)).discrete
+    def example(self) -> Likelihood:
+        """A likelihood of this kind, with parameters that mean nothing."""
+        return self.build(*[np.ones(1)] * len(self.parameters))
 
 
 def _build_wrapped(
@@ -104,6 +104,40 @@ def _second_weight(weights: Any) -> Any:
     )
 
 
+def _adds_zeros(node: Any) -> bool:
+    kind = type(node.op).__name__
+    if kind not in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV") or len(node.inputs) != 4:
+        return False
+    zero = bare(node.inputs[2]).owner
+    return type(zero.op).__name__ == "DiracDeltaRV" and _equals(zero.inputs[-1], 0)
+
+
+def _name(op: Any) -> str:
+    return type(op).__name__.removesuffix("RV").strip("_")
+
+
+def what_is_unsupported(rv: Any) -> str:
+    """Name the part of a distribution for which `read_distribution` returns None."""
+    node = bare(rv).owner
+    kind = _name(node.op)
+    if kind == "Truncated":
+        base, inner = _name(node.op.base_rv_op), _named(node.op.base_rv_op, node.inputs[2:-2])
+        if inner is None:
+            return f"{base} (inside Truncated)"
+        if inner.example.discrete:
+            return f"a count ({base}) that is truncated otherwise than by lower=1 alone"
+        return f"a truncated {base}"
+    if kind != "Censored" and not _adds_zeros(node):
+        return kind
+    wrapped = node.inputs[0 if kind == "Censored" else -1]
+    if (inner := read_distribution(wrapped)) is None:
+        outer = "inside Censored" if kind == "Censored" else "with extra zeros"
+        return f"{what_is_unsupported(wrapped)} ({outer})"
+    if kind == "Censored" and inner.example.discrete:
+        return f"a censored count ({inner.example.name} inside Censored)"
+    return f"a {kind} of a {inner.example.name}"
+
+
 def read_distribution(rv: Any) -> LikelihoodGraph | None:
     """Describe a distribution; return None if it is not supported."""
     node = bare(rv).owner
@@ -112,7 +146,7 @@ def read_distribution(rv: Any) -> LikelihoodGraph | None:
         inner, (lower, upper) = read_distribution(node.inputs[0]), node.inputs[1:]
         return (
             None
-            if inner is None or inner.discrete
+            if inner is None or inner.example.discrete
             else _wrapped(Censored, inner, lower=lower, upper=upper)
         )
     if kind == "TruncatedRV":
@@ -120,15 +154,13 @@ def read_distribution(rv: Any) -> LikelihoodGraph | None:
         inner = (
             _named(op.base_rv_op, untruncated) if isinstance(lower.type, pt.TensorType) else None
         )
-        if inner is None or not inner.discrete:
+        if inner is None or not inner.example.discrete:
             return _wrapped(Truncated, inner, lower=lower, upper=upper)
         return (
             _wrapped(ZeroTruncated, inner) if _equals(lower, 1) and _equals(upper, np.inf) else None
         )
-    if kind in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV") and len(node.inputs) == 4:
-        weights, zero, other = node.inputs[1:]
-        if type(zero.owner.op).__name__ == "DiracDeltaRV" and _equals(zero.owner.inputs[-1], 0):
-            return _wrapped(ZeroInflated, read_distribution(other), psi=_second_weight(weights))
-        return None
+    if _adds_zeros(node):
+        weights, _, other = node.inputs[1:]
+        return _wrapped(ZeroInflated, read_distribution(other), psi=_second_weight(weights))
     known = type(op).__module__.startswith(_OWN_MODULES) and hasattr(op, "dist_params")
     return _named(op, list(op.dist_params(node))) if known else None

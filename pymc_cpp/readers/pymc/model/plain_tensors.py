@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -64,6 +65,13 @@ def _without_sparse(expression: Any) -> Any:
     return expression
 
 
+def _without_views(expression: Any) -> Any:
+    """Drop the views that name a ``pymc.dims.Deterministic``, which PyTensor cannot lower."""
+    while node := next((x for x in toposort([expression]) if isinstance(x.op, ViewOp)), None):
+        (expression,) = substitute([expression], {node.outputs[0]: node.inputs[0]})
+    return expression
+
+
 def _plain_transform(transform: Any, name: str) -> Any:
     if not type(transform).__module__.startswith("pymc.dims"):
         return transform
@@ -92,6 +100,7 @@ class _Lowering:
         if any(map(_is_sparse, ancestors([result]))):
             result = _without_sparse(result)
         if any(map(_has_dims, ancestors([result]))):
+            result = _without_views(result)
             result = result.values if _has_dims(result) else result
             result = rewrite_graph(result, include=("lower_xtensor",))
         return substitute([result], self._stand_ins)[0]

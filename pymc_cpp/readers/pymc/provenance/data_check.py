@@ -61,8 +61,8 @@ class DataCheck:
         )
 
     def report(self) -> None:
-        """Give the warning, if there is one."""
-        if self.warning:
+        """Give the warning, if there is one and a stuck chain does not explain it."""
+        if self.warning and not self.graph.fit.stuck:
             warn(self.warning)
 
 
@@ -86,10 +86,10 @@ class _Account:
         distinct = finite[np.unique(record[finite], return_index=True)[1]]
         ranks = (np.arange(_COMPARED_DRAWS) + 0.5) / _COMPARED_DRAWS * len(distinct)
         draws = distinct[np.unique(ranks.astype(int))]
-        ours, theirs = self.density.at(self.candidate.data, draws, name), record[draws]
+        data, theirs = self.candidate.data, record[draws]
         size = np.abs(theirs).max()
 
-        def within(allowed: float) -> bool:
+        def within(ours: Array, allowed: float) -> bool:
             # NumPyro records the negative.
             for gaps in (ours - theirs, ours + theirs):
                 gaps = gaps[np.isfinite(gaps)]
@@ -101,10 +101,14 @@ class _Account:
                     return True
             return False
 
-        if within(_TOLERANCE + 1e-9 * size):
-            return True
-        single = record.dtype == "float32" or self.density.single_precision
-        return single and within(_SINGLE_TOLERANCE + 1e-6 * size)
+        for density in self.density.roundings(data, draws):
+            ours = density.at(data, draws, name)
+            if within(ours, _TOLERANCE + 1e-9 * size):
+                return True
+            single = record.dtype == "float32" or self.density.single_precision
+            if single and within(ours, _SINGLE_TOLERANCE + 1e-6 * size):
+                return True
+        return False
 
     def misplaced(self) -> list[str] | None:
         """Name the variables whose draws are off the posterior; None if that cannot be told.
@@ -117,7 +121,8 @@ class _Account:
             return None
         count = int(np.clip(_TEST_BUDGET / self.density.cost(data), _FEWEST_DRAWS, _MOST_DRAWS))
         draws = np.unique(np.linspace(0, fit.size - 1, count).astype(int))
-        scores, owners = self.density.scores(data, draws)
+        *_, density = self.density.roundings(data, draws[:: max(len(draws) // _FEWEST_DRAWS, 1)])
+        scores, owners = density.scores(data, draws)
         scores = scores[np.isfinite(scores).all(axis=1)]
         if len(scores) < max(len(draws) // 2, 3):
             return self.density.testable
@@ -133,7 +138,7 @@ class _Account:
 
 def _has_several_steps(graph: ModelGraph, records: Sequence[Array]) -> bool:
     """Tell whether other steps may have moved a draw after its density was recorded."""
-    foreign = {"accepted", "nstep_in", "p_jump", "scaling"} & set(graph.fit.sample_stats)
+    foreign = {"accepted", "nstep_in", "p_jump", "scaling"} & set(graph.fit.statistics.values())
     discrete = any("float" not in rv.dtype for rv in graph.model.free_RVs)
     return bool(foreign) or discrete or len(records) > 1
 

@@ -1,0 +1,50 @@
+"""The user's own predictors in the training rows, by which robust mode finds and names errors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.matrices import Rows
+
+_FEWEST_PARTS = 5  # of a matrix that is taken for indicators of groups, or for a spline's basis
+
+
+@dataclass(frozen=True)
+class TrainingColumn:
+    """A predictor, or the numbers of the rows' groups.
+
+    Attributes
+    ----------
+    name : str
+    values : ndarray of shape (n,)
+    group_at : callable, optional
+        For groups, maps encoded rows to their numbers, of shape (m,); -1 for an unseen group.
+    labels : sequence or dict, optional
+        The user's name for each group, by its number.
+    """
+
+    name: str
+    values: Array
+    group_at: Callable[[Rows], Array] | None = None
+    labels: Sequence[Any] | Mapping[int, Any] | None = None
+
+
+def matrix_columns(
+    name: str, values: Array, labels: Sequence[str] | None, key: str
+) -> list[TrainingColumn]:
+    """Split a matrix of shape (n, k), which encoded rows hold under `key`.
+
+    Columns that share out 1 in each row are one predictor: a factor, or the argument of B-splines.
+    """
+    places = np.arange(values.shape[1], dtype=float)
+    if len(places) >= _FEWEST_PARTS and values.min() >= 0 and np.allclose(values.sum(axis=1), 1):
+        if np.isin(values, [0, 1]).all():
+            return [TrainingColumn(name, values @ places, lambda x: x[key] @ places, labels)]
+        return [TrainingColumn(f"the basis {name}", values @ places)]
+    names = labels or (
+        [f"{name}[:, {j}]" for j in range(len(places))] if len(places) > 1 else [name]
+    )
+    return [TrainingColumn(str(x), column) for x, column in zip(names, values.T, strict=True)]
