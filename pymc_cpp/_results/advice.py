@@ -9,7 +9,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
 from pymc_cpp.core.robust.driver import RobustFit
-from pymc_cpp.core.robust.row_sets import RowSet
+from pymc_cpp.core.robust.row_sets import RowSet, union
 from pymc_cpp.core.robust.screening import Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
 
@@ -54,7 +54,7 @@ def _listed(sets: Sequence[RowSet]) -> str:
 def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
     """Name the sets of rows that a plain call follows."""
     if sets:
-        rows = np.any([x.rows for x in sets], axis=0)
+        rows = union(len(labels), sets)
         warn(
             f"{rows.sum()} of {len(rows)} training rows look like outliers that the fit has "
             f"absorbed: {_listed(sets)}. They are {_named(labels[rows])}, as labelled in "

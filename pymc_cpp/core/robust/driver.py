@@ -23,7 +23,7 @@ from pymc_cpp.core.robust.em import CLOSE, OutlierDiagnostics, OutlierModel, dia
 from pymc_cpp.core.robust.gross_errors import GrossErrorModel
 from pymc_cpp.core.robust.laplace_adjustment import FAR, LaplaceAdjustment
 from pymc_cpp.core.robust.noise_mixture import NoiseMixtureModel
-from pymc_cpp.core.robust.row_sets import Proposal, RowSet
+from pymc_cpp.core.robust.row_sets import Proposal, RowSet, union
 
 CENTRED_LEVERAGE = 0.25
 """CPP pulls a prediction towards what it would be without the rows that it rests on, by about
@@ -34,12 +34,8 @@ _COMPARED_ROWS = 200
 _FREE_SHIFT = 10.0  # a group's shift gets a prior this many times its size, to leave no pull
 
 
-def _union(n: int, sets: Sequence[RowSet]) -> Array:
-    return np.any([np.zeros(n, dtype=bool), *(x.rows for x in sets)], axis=0)
-
-
 def _kept(n: int, aside: Sequence[RowSet]) -> Array:
-    return 1.0 * ~_union(n, [x for x in aside if x.kind != "group"])
+    return 1.0 * ~union(n, [x for x in aside if x.kind != "group"])
 
 
 def outlier_model(posterior: ConditionalPosterior, aside: Sequence[RowSet] = ()) -> OutlierModel:
@@ -47,7 +43,7 @@ def outlier_model(posterior: ConditionalPosterior, aside: Sequence[RowSet] = ())
     n = len(posterior.model.response)
     kept = _kept(n, aside)
     if isinstance(posterior, LaplacePosterior):
-        return GrossErrorModel(posterior, kept, ~_union(n, aside))
+        return GrossErrorModel(posterior, kept, ~union(n, aside))
     return NoiseMixtureModel(posterior.model, posterior.theta, kept)
 
 
@@ -73,10 +69,10 @@ class Reading:
     sets: tuple[RowSet, ...] = ()
     rival: Array | None = None
 
-    @property
+    @cached_property
     def flags(self) -> Array:
         """The rows that are wrong, singly or in a set."""
-        return np.any([self.diagnostics.outlier, *(x.rows for x in self.sets)], axis=0)
+        return self.diagnostics.outlier | union(len(self.diagnostics.outlier), self.sets)
 
     @cached_property
     def posterior(self) -> ConditionalPosterior:
@@ -177,11 +173,11 @@ class _Trial:
 
 def candidates(posteriors: list[ConditionalPosterior], reading: Reading) -> list[Proposal]:
     """Return the distinct proposals at some posteriors that would be news, the best first."""
-    aside = _union(len(reading.flags), reading.sets)
+    aside = union(len(reading.flags), reading.sets)
     distinct: dict[tuple[str, bytes], Proposal] = {}
     every = [proposal for x in posteriors for proposal in row_sets.proposals(x)]
     for proposal in sorted(every, key=lambda x: -x.promise):
-        rows = np.any([x.rows for x in proposal.sets], axis=0)
+        rows = union(len(aside), proposal.sets)
         # A group or a run is named as such, even if EM has flagged its rows one by one.
         named = proposal.sets[0].may_be_real and rows.sum() > len(proposal.sets)
         if (aside if named else reading.flags)[rows].mean() < _FLAGGED_ALREADY:
@@ -208,7 +204,7 @@ def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
             sd, evidence = np.sqrt(rival.posterior.gaussian.loo.noise), rival.log_evidence()
             clear = all(row_sets.stands_out(x, sd) for x in proposal.sets)
             if clear and abs(evidence - proposal.cost - least) < CLOSE:
-                rows = np.any([rival.flags, *(x.rows for x in proposal.sets)], axis=0)
+                rows = rival.flags | union(len(sd), proposal.sets)
                 other = reading.flags if evidence - proposal.cost > least else rows
             if clear and evidence - proposal.cost > least:
                 least, best = evidence - proposal.cost, (proposal.sets, rival)

@@ -10,7 +10,7 @@ where the gain is in log evidence, under a Normal prior as wide as the shift. Th
 sets, since it holds the hyperparameters. The driver finds those afresh, and weighs the evidence.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -88,6 +88,11 @@ class RowSet:
             if self.kind == "predictor"
             else f"run along {name}, {span}"
         )
+
+
+def union(n: int, sets: Iterable[RowSet]) -> Array:
+    """Mark, among n rows, those in any of some sets."""
+    return np.any([np.zeros(n, dtype=bool), *(x.rows for x in sets)], axis=0)
 
 
 @dataclass(frozen=True)
