@@ -3,10 +3,12 @@
 from pymc_cpp import plots, theory
 from pymc_cpp._compare import compare
 from pymc_cpp._conjugate import sample_conjugate
+from pymc_cpp._outliers import outliers
 from pymc_cpp._predict import predict
 from pymc_cpp._predictor import Predictor
 from pymc_cpp._results.arviz_view import as_posterior_predictive
 from pymc_cpp._results.groups import summary
+from pymc_cpp._robust_posterior import robust_posterior
 from pymc_cpp._util.warning import CPPWarning
 from pymc_cpp._version import __version__
 from pymc_cpp.core.objective.divergences import Divergence
@@ -18,8 +20,10 @@ __all__ = [
     "__version__",
     "as_posterior_predictive",
     "compare",
+    "outliers",
     "plots",
     "predict",
+    "robust_posterior",
     "sample_conjugate",
     "summary",
     "theory",

@@ -68,20 +68,25 @@ class Request:
     ci_prob: float
     per_draw: bool
     entropy: int
+    future_errors: bool
 
     @classmethod
-    def checked(cls, interval: Any, ci_prob: Any, per_draw: Any, random_seed: Seed) -> "Request":
+    def checked(
+        cls, interval: Any, ci_prob: Any, per_draw: Any, random_seed: Seed, future_errors: Any
+    ) -> "Request":
         """Check the arguments of `Predictor.predict`."""
         return cls(
-            option(interval, "interval", [None, "predictive", "jackknife+"]),
+            option(interval, "interval", [None, "predictive", "mean", "jackknife+"]),
             probability(default_ci_prob() if ci_prob is None else ci_prob, "ci_prob"),
             flag(per_draw, "per_draw"),
             seed_entropy(random_seed),
+            flag(future_errors, "future_errors"),
         )
 
     def attrs(self) -> dict[str, Any]:
         """Return the request as text and numbers."""
         attrs: dict[str, Any] = {"interval": _describe(self.interval), "ci_prob": self.ci_prob}
+        attrs["future_errors"] = int(self.future_errors)
         if self.interval == "jackknife+":
             attrs["interval_caveat"] = (
                 "The guarantee is approximate where hyperparameters, weights or a recovered prior "

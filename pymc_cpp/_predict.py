@@ -23,6 +23,7 @@ def predict(
     alpha: float | str = 1.0,
     approach: str = "drawwise",
     robust: bool = False,
+    future_errors: bool = True,
     y_new: Any = None,
     interval: str | None = None,
     ci_prob: float | None = None,
@@ -63,9 +64,14 @@ def predict(
     robust : bool
         Discount the training rows that do not conform, and move the hyperparameter draws to
         match. This is an extension by this package, not the paper's method.
+    future_errors : bool
+        In robust mode, whether new responses may be errors too, as often and as large as those
+        of the training rows. False gives the draws, intervals and densities of a clean response.
     y_new : array or Series of shape (m,), optional
         Held-out responses to score. A missing value leaves its row unscored.
-    interval : {"predictive", "jackknife+"}, optional
+    interval : {"predictive", "mean", "jackknife+"}, optional
+        "mean" bounds the expected response, such as a rate or a probability. The others bound a
+        new response.
     ci_prob : float, optional
         The interval's probability; by default ArviZ's ``rcParams["stats.ci_prob"]``.
     X : array, DataFrame, xarray object or dict, with n rows, optional
@@ -99,7 +105,8 @@ def predict(
         The groups of `idata`, and four more. ``cpp_summary`` has one value for each new row, and
         ``cpp_diagnostics`` one for each training row. ``cpp`` (drawwise only) and
         ``cpp_predictive`` have shape (chain, draw, m). The spread of ``cpp`` is not predictive
-        uncertainty; that is in ``cpp_predictive``.
+        uncertainty; that is in ``cpp_predictive``. Ordered responses also get
+        ``cpp_probabilities``, of shape (m, categories).
 
         ``plugin``, in ``cpp_summary``, is your ordinary posterior mean. Where the model is read
         approximately (a link, Student-t noise, a recovered prior), it comes from your own draws.
@@ -124,6 +131,8 @@ def predict(
     --------
     Predictor : Prepare a fit once, for many batches of new rows.
     summary : The predictions as a DataFrame.
+    robust_posterior : The posterior without the wrong rows, for effects and contrasts.
+    outliers : Which rows those are, and why.
     compare : Whether CPP predicts your data better than the plug-in.
 
     References
@@ -161,7 +170,7 @@ def predict(
     [29]
     """
     in_place = flag(extend_inferencedata, "extend_inferencedata")
-    request = Request.checked(interval, ci_prob, per_draw, random_seed)
+    request = Request.checked(interval, ci_prob, per_draw, random_seed, future_errors)
     table = read_table(X_new, "X_new")
     with single_threaded_blas(), progress_bar(progressbar):
         predictor = OneCallPredictor(

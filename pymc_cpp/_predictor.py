@@ -24,13 +24,14 @@ from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.specification import (
     CHECKED_ERROR,
+    FAR_COLUMN,
     NON_NORMALITY,
     STANDARDISED_SHIFT,
     OutputSpecification,
 )
 from pymc_cpp.readers import Fit, read_fit
 
-_SUMMARY_COLUMNS = 8
+_SUMMARY_COLUMNS = 10
 _ONE_SHAPE = (
     "The Student-t's nu varies by row, but with robust=True, variance_transform= or gp.Latent the "
     "noise of all new rows has the same tails. Their sd, intervals, draws and densities ignore "
@@ -132,7 +133,11 @@ class Predictor:
     def _labeller(self) -> Labeller:
         specification, prepared = self._specification, self._prepared
         return Labeller(
-            specification.name, self._samples, specification.labels, prepared.diagnostics
+            specification.name,
+            self._samples,
+            specification.labels,
+            prepared.diagnostics,
+            specification.categories,
         )
 
     def __getstate__(self) -> tuple[pickles.Versions, bytes]:
@@ -145,6 +150,7 @@ class Predictor:
         self,
         X_new: Any,
         *,
+        future_errors: bool = True,
         y_new: Any = None,
         interval: str | None = None,
         ci_prob: float | None = None,
@@ -155,7 +161,7 @@ class Predictor:
 
         Parameters
         ----------
-        X_new, y_new, interval, ci_prob, per_draw, random_seed
+        X_new, future_errors, y_new, interval, ci_prob, per_draw, random_seed
             As for `predict`.
 
         Returns
@@ -191,7 +197,7 @@ class Predictor:
         >>> result["cpp_predictive"]["y"].shape
         (4, 500, 2)
         """
-        request = Request.checked(interval, ci_prob, per_draw, random_seed)
+        request = Request.checked(interval, ci_prob, per_draw, random_seed, future_errors)
         groups = self._groups(read_table(X_new, "X_new"), y_new, request)
         return with_groups(self._idata, groups, in_place=False)
 
@@ -212,10 +218,12 @@ class Predictor:
                 rows = encode(table)
                 outputs = self._builder(request, y_new).run(rows, y_new)
 
-        shift, non_normality, errors = map(
-            outputs.pop, (STANDARDISED_SHIFT, NON_NORMALITY, CHECKED_ERROR)
+        shift, non_normality, errors, far_column = map(
+            outputs.pop, (STANDARDISED_SHIFT, NON_NORMALITY, CHECKED_ERROR, FAR_COLUMN)
         )
+        outputs["extrapolated"] = far_column >= 0
         if not table.lazy:
+            advice.warn_if_extrapolated(table.index, far_column, self._prepared.ranges)
             closed_form = self._prepared.solver.central.closed_form
             advice.warn_if_unconverged(outputs["converged"], closed_form=closed_form)
             advice.warn_if_infinite(outputs["prediction"])
@@ -272,6 +280,7 @@ class Predictor:
             interval=request.interval,
             level=request.ci_prob,
             entropy=request.entropy,
+            future_errors=request.future_errors,
         )
         return self._prepared.builder(outputs)
 

@@ -7,16 +7,18 @@ import numpy as np
 
 from pymc_cpp._options import Options
 from pymc_cpp._results import advice
+from pymc_cpp._results.flags import describe_rows
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.solver import DrawSolver
 from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.posterior.noise_variance import transform_variance
+from pymc_cpp.core.prediction.extrapolation import KeptRanges
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.predictors import ConditionedDraws, PredictorDraws, own_draws
 from pymc_cpp.core.prediction.specification import OutputSpecification
-from pymc_cpp.core.robust.driver import reweight
-from pymc_cpp.core.robust.row_sets import reasons, stretched_curves
+from pymc_cpp.core.robust.driver import RobustFit, reweight
+from pymc_cpp.core.robust.row_sets import stretched_curves
 from pymc_cpp.core.robust.screening import screen
 from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
 from pymc_cpp.readers import ModelSpecification
@@ -30,7 +32,7 @@ class PreparedFit:
 
     Attributes
     ----------
-    solver, divergence, plugin, draws
+    solver, divergence, plugin, draws, ranges
         As for `OutputBuilder`.
     diagnostics : dict of ndarray, each of shape (n,)
     attrs : dict
@@ -42,13 +44,16 @@ class PreparedFit:
     divergence: Divergence
     plugin: PredictorDraws
     draws: PredictorDraws
+    ranges: KeptRanges
     diagnostics: dict[str, Array]
     attrs: Attrs
     non_normal: bool
 
     def builder(self, outputs: OutputSpecification) -> OutputBuilder:
         """Return the means to predict new rows."""
-        return OutputBuilder(self.solver, self.divergence, self.plugin, self.draws, outputs)
+        return OutputBuilder(
+            self.solver, self.divergence, self.plugin, self.draws, self.ranges, outputs
+        )
 
 
 @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
@@ -78,6 +83,7 @@ def prepare(specification: ModelSpecification, options: Options) -> PreparedFit:
         resolve_divergence(options.divergence, attrs["alpha"]),
         plugin,
         plugin if unchanged else ConditionedDraws(solver),
+        KeptRanges(plain.model.columns, flags["outlier"]),
         diagnostics | flags,
         attrs | solver.attrs(),
         non_normal,
@@ -92,26 +98,51 @@ def _plain(
         advice.warn_of_outliers(specification.labels, screening)
     advice.warn_of_absorbed(specification.labels, screening.sets)
     likelihood = specification.attrs["likelihood"]
-    advice.warn_if_overdispersed(likelihood, screening.variance_inflation, robust=False)
-    flags = {"outlier": screening.outlier, "ambiguous": screening.ambiguous}
-    flags["reason"] = reasons(plain.model, screening.sets, screening.outlier)
+    advice.warn_if_overdispersed(likelihood, screening.variance_inflation, consequence="plain")
+    flags = describe_rows(
+        plain.model,
+        screening.sets,
+        screening.outlier,
+        screening.ambiguous,
+        screening.probability,
+        screening.standardised,
+    )
     return plain, flags, {"method": "CPP as in Roy and Ghosh"}
+
+
+def find_errors(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
+    """Run robust mode on the training rows, and warn where its flags need care."""
+    robust = reweight(plain)
+    diagnostics = robust.diagnostics
+    advice.warn_if_no_majority(diagnostics)
+    advice.warn_of_sets(robust.sets)
+    advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
+    advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)
+    advice.warn_if_ambiguous(specification.labels, diagnostics.ambiguous)
+    return robust
+
+
+def robust_flags(robust: RobustFit) -> dict[str, Array]:
+    """Describe the training rows as robust mode sees them."""
+    rows = robust.diagnostics
+    return describe_rows(
+        robust.posterior.model,
+        robust.sets,
+        rows.outlier,
+        rows.ambiguous,
+        robust.probability,
+        rows.residual,
+    )
 
 
 def _robust(
     specification: ModelSpecification, plain: ConditionalPosterior
 ) -> tuple[ConditionalPosterior, dict[str, Array], Attrs]:
-    robust = reweight(plain)
-    diagnostics, inflation = (
-        robust.diagnostics,
-        robust.outliers.variance_inflation(robust.diagnostics.best),
-    )
-    advice.warn_of_limits(robust)
-    advice.warn_of_sets(robust.sets)
-    advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
-    advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)
-    advice.warn_if_ambiguous(specification.labels, diagnostics.ambiguous)
-    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, robust=True)
+    robust = find_errors(specification, plain)
+    diagnostics = robust.diagnostics
+    inflation = robust.outliers.variance_inflation(diagnostics.best)
+    advice.warn_if_distorted(robust.distorted)
+    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="robust")
 
     parts = [specification.attrs["approximation"], "row weights and noise law fitted at one draw"]
     if robust.moved:
@@ -124,9 +155,7 @@ def _robust(
         "noise_law": robust.outliers.describe(diagnostics.best),
         "approximation": "; ".join(part for part in parts if part != "none"),
     }
-    flags = {"outlier": diagnostics.outlier, "ambiguous": diagnostics.ambiguous}
-    flags["reason"] = reasons(plain.model, robust.sets, diagnostics.outlier)
-    return robust.posterior, flags, attrs
+    return robust.posterior, robust_flags(robust), attrs
 
 
 def _chosen_alpha(posterior: ConditionalPosterior) -> Attrs:

@@ -122,8 +122,7 @@ def spoil(rows, kind, size, rng):
     return replace(rows, X=X, y=y), wrong
 
 
-@cache
-def model_of(structure):
+def build(structure):
     width = 1 if structure in ("hierarchy", "curve") else 3
     with pm.Model() as model:
         X = pm.Data("X", np.outer([-1.0, 1.0], np.ones(width)))
@@ -146,6 +145,9 @@ def model_of(structure):
         else:
             pm.Normal("seen", mean, pm.Exponential("sigma", 1), **observed)
     return model
+
+
+model_of = cache(build)
 
 
 @cache

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
+from pymc_cpp.core.prediction.extrapolation import KeptRanges
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
-from pymc_cpp.core.robust.driver import RobustFit
+from pymc_cpp.core.robust.em import OutlierDiagnostics
 from pymc_cpp.core.robust.row_sets import RowSet, union
 from pymc_cpp.core.robust.screening import Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
@@ -18,6 +19,11 @@ _FAR_SD = 8.0
 # On clean data a shift of d raises the error of the mean by a factor of sqrt(1 + d**2).
 _TYPICAL_SHIFT, _FAR_SHIFT = 0.5, 1.5
 _WIDER = {"Poisson": "NegativeBinomial", "Binomial": "BetaBinomial", "Exponential": "Gamma"}
+_OVERDISPERSED = {
+    "plain": "So sd and the intervals are too small; robust=True widens them. ",
+    "robust": "The predictive has been widened to match. ",
+    "posterior": "So its posterior is too narrow, with or without the outliers. ",
+}
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
 _NON_NORMAL, _NON_NORMAL_SHARE = 0.8, 0.5
@@ -113,35 +119,34 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
         )
 
 
-def warn_of_limits(robust: RobustFit) -> None:
-    """Say where robust mode cannot be relied on."""
-    flags = robust.diagnostics
+def warn_if_no_majority(flags: OutlierDiagnostics) -> None:
+    """Say that robust mode cannot tell the errors from the rest."""
     if not flags.has_majority:
         warn(
             f"No clear majority of the training rows conforms: {flags.outlier.sum()} of "
             f"{len(flags.outlier)} are flagged, and the predictions follow the rest. The data may "
             "mix two populations. Look at cpp_diagnostics, and model the mixture."
         )
-    if robust.distorted:
+
+
+def warn_if_distorted(names: Sequence[str]) -> None:
+    """Name the hyperparameters whose draws robust mode has moved only roughly."""
+    if names:
         warn(
-            f"The outliers may have distorted the draws of {', '.join(robust.distorted)}, which "
+            f"The outliers may have distorted the draws of {', '.join(names)}, which "
             "robust=True corrects only approximately. For exact results, refit without the rows "
             "flagged in cpp_diagnostics."
         )
 
 
-def warn_if_overdispersed(likelihood: str, factor: float, *, robust: bool) -> None:
-    """Warn of overdispersion."""
+def warn_if_overdispersed(likelihood: str, factor: float, *, consequence: str) -> None:
+    """Warn of overdispersion, and of its `consequence`: "plain", "robust" or "posterior"."""
     if factor > _NARROW:
         wider = " ".join(_WIDER.get(word, word) for word in likelihood.split())
         warn(
             f"The {likelihood} family is too narrow for these data: they are overdispersed, with "
             f"about {factor:.3g} times its variance. "
-            + (
-                "The predictive has been widened to match. "
-                if robust
-                else "So sd and the intervals are too small; robust=True widens them. "
-            )
+            + _OVERDISPERSED[consequence]
             + f"Better, refit with a family that has a dispersion: {wider}."
         )
 
@@ -168,6 +173,26 @@ def warn_if_untrusted(labels: Any, untrusted: dict[str, Array]) -> None:
             f"of {len(rows)} rows: {_named(labels[rows])}. Each moves the posterior too far for "
             "importance sampling, and for a Normal approximation. Hold some rows out, sample "
             "without them, and score them with predict's y_new=."
+        )
+
+
+def warn_if_refit_needed(doubt: str, flagged: Any) -> None:
+    """Say why a robust posterior is in `doubt`, and how to refit without the `flagged` labels."""
+    if doubt:
+        warn(
+            f"The robust posterior is an approximation that cannot be trusted. {doubt} To refit, "
+            'take flags = pymc_cpp.outliers(idata, model=model)["outlier"], drop the rows '
+            f"flags.index[flags] from the data ({_named(flagged)}), build the model on the rest, "
+            "and sample it."
+        )
+
+
+def warn_of_lost_variables(names: Sequence[str]) -> None:
+    """Name the variables of a fit that its robust posterior lacks."""
+    if names:
+        warn(
+            f"The robust posterior lacks {list(names)}: the model and its training data do not "
+            "give the values that the fit holds. Compute them again from the new draws."
         )
 
 
@@ -228,6 +253,21 @@ def warn_if_other_scale(y_new: Array, outputs: dict[str, Array], y_train: Array,
         warn(
             f"Most of y_new lies far from every training value of {name!r}. If the model observes "
             "a transform of the data, such as its logarithm, give y_new on that scale."
+        )
+
+
+def warn_if_extrapolated(labels: Any, far_column: Array, ranges: KeptRanges) -> None:
+    """Name the new rows, and the predictors, that lie far outside the training rows."""
+    if (far := far_column >= 0).any():
+        columns = [
+            "{} (trained on {:.6g} to {:.6g})".format(ranges.names[x], *ranges.ends[x])
+            for x in np.unique(far_column[far])
+        ]
+        warn(
+            f"{far.sum()} of {len(far)} new row(s) lie far outside the training rows in "
+            f"{_named(columns)}: {_named(labels[far])}. They are marked extrapolated in "
+            "cpp_summary, and predicted as if the model held out there. Check them for a code for "
+            "missing, or another unit."
         )
 
 

@@ -39,6 +39,13 @@ def snapshot(idata: Container, *, load: bool = False) -> Container:
     return result
 
 
+def with_only(idata: Container, groups: Mapping[str, xr.Dataset]) -> Container:
+    """Return a container of the type and with the attrs of `idata`, that holds just `groups`."""
+    result = type(idata)()
+    result.attrs = dict(idata.attrs)
+    return with_groups(result, {name: x.copy() for name, x in groups.items()}, in_place=True)
+
+
 def with_groups(idata: Container, groups: Mapping[str, xr.Dataset], *, in_place: bool) -> Container:
     """Put `groups` in place of all earlier ``cpp*`` groups, in `idata` or in a shallow copy."""
     result = idata if in_place else snapshot(idata)

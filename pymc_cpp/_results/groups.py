@@ -1,6 +1,6 @@
 """Arrays to labelled groups, and back. The format is described in ``docs/groups.md``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ import xarray as xr
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._version import __version__
-from pymc_cpp.core.prediction.specification import PER_DRAW
+from pymc_cpp.core.prediction.specification import PER_DRAW, PROBABILITIES
 
 FORMAT_VERSION = 1
-NEW_ROW = "new_row"
+NEW_ROW, CATEGORY = "new_row", "category"
 PREDICTOR = "predictor_"
 """Starts the coordinates that hold X_new. Their own names, which netCDF might refuse, are attrs."""
 
@@ -47,6 +47,8 @@ class Labeller:
         The labels of the chains and of the draws.
     training_labels : pandas.Index
     diagnostics : dict of ndarray, each of shape (n,)
+    categories : sequence
+        The labels of ordered responses, if they have any.
     """
 
     def __init__(
@@ -55,7 +57,9 @@ class Labeller:
         samples: Mapping[str, Array],
         training_labels: pd.Index,
         diagnostics: Mapping[str, Array],
+        categories: Sequence[Any],
     ) -> None:
+        self._categories = storable(pd.Index(list(categories), tupleize_cols=False))
         self._name, self._samples, dim = name, xr.Coordinates(samples), training_labels.name
         self._diagnostics = xr.Dataset(
             {key: (dim, values) for key, values in diagnostics.items()},
@@ -72,9 +76,7 @@ class Labeller:
         """Label the outputs, NumPy or Dask, whose first axis runs over the new rows."""
         attrs = provenance() | {"var_name": self._name, **attrs}
         rows = xr.Coordinates({NEW_ROW: storable(new_labels)})
-        columns = {
-            key: xr.Variable(NEW_ROW, x) for key, x in outputs.items() if key not in PER_DRAW
-        }
+        columns = {key: xr.Variable(NEW_ROW, x) for key, x in outputs.items() if x.ndim == 1}
         # Plots compare the draws with these; as coordinates they stay out of ArviZ's summaries.
         references: dict[str, xr.Variable] = {
             key: columns.pop(key) for key in ("plugin_sd", "y_new") if key in columns
@@ -91,6 +93,11 @@ class Labeller:
                 axes | references if group == "cpp_predictive" else axes, indexes
             )
             groups[group] = xr.Dataset({self._name: draws}, coords, attrs)
+        if (table := outputs.get(PROBABILITIES)) is not None:
+            count = table.shape[1]
+            labels = self._categories if len(self._categories) == count else np.arange(count)
+            variables = {"probability": ((NEW_ROW, CATEGORY), table)}
+            groups[PROBABILITIES] = xr.Dataset(variables, rows.assign({CATEGORY: labels}), attrs)
         groups["cpp_summary"] = xr.Dataset(columns, rows, attrs)
         groups["cpp_diagnostics"] = self._diagnostics.copy(deep=True)
         groups["cpp_diagnostics"].attrs = attrs
@@ -127,10 +134,15 @@ def summary(result: Container) -> pd.DataFrame:
         - ``plugin``: the ordinary posterior mean, in robust mode too.
         - ``sd``: the standard deviation of a new response; in robust mode, of a clean one.
         - ``converged``: whether the search for the minimum finished at every draw.
+        - ``extrapolated``: whether a predictor lies far outside the training rows that were kept.
         - ``unseen_group``, in models with groups: whether the row's group had no training rows.
         - ``lower`` and ``upper``, with ``interval=``: the ends of the interval.
         - ``log_density`` and ``plugin_log_density``, with ``y_new=``: the log predictive density
           of the held-out response, or NaN where that is missing.
+        - ``tail_probability``, with ``y_new=``: the two-sided probability that a clean response
+          lies so far out. Small values mark anomalies.
+        - ``probability_<label>``, for ordered responses: that of each category, from the group
+          ``cpp_probabilities``.
 
     Raises
     ------
@@ -151,9 +163,14 @@ def summary(result: Container) -> pd.DataFrame:
     >>> fit = pymc_cpp.sample_conjugate(X, [0.1, 1.2, 1.9, 3.2, 3.9, 5.3], sigma=0.2)
     >>> result = pymc_cpp.predict(fit, [[1, 6], [1, 7]])
     >>> pymc_cpp.summary(result).round(2)  # doctest: +NORMALIZE_WHITESPACE
-             prediction  plugin    sd  converged
+             prediction  plugin    sd  converged  extrapolated
     new_row
-    0              6.07    6.14  0.27       True
-    1              7.07    7.15  0.30       True
+    0              6.07    6.14  0.27       True         False
+    1              7.07    7.15  0.30       True         False
     """
-    return result_group(result, "cpp_summary").compute().to_dataframe()
+    table = result_group(result, "cpp_summary").compute().to_dataframe()
+    if PROBABILITIES in read_groups(result):
+        each = result_group(result, PROBABILITIES)["probability"].compute()
+        for label, column in zip(each[CATEGORY].values, each.values.T, strict=True):
+            table[f"probability_{label}"] = column
+    return table

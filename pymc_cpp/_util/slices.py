@@ -25,3 +25,8 @@ def folds(kinds: Array) -> Iterator[Array]:
     shuffled = np.random.default_rng(0).permutation(len(kinds))
     labels = np.argsort(np.lexsort([shuffled, kinds])) % FOLDS
     return (labels == fold for fold in np.unique(labels))
+
+
+def thinning(total: int, most: int | None) -> slice:
+    """Select at most `most` evenly spaced items of `total`."""
+    return slice(None, None, 1 if most is None else -(-total // most))

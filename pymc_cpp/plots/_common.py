@@ -19,6 +19,15 @@ def method_of(group: xr.Dataset) -> tuple[str, str]:
     return METHODS["robust" if group.attrs["robust"] else "cpp"]
 
 
+def interval_name(group: xr.Dataset, level: float, *, own: bool) -> str:
+    """Say what an interval is for: the summary's `own`, or one that comes from the draws."""
+    if own and group.attrs.get("interval") == "mean":
+        return f"{level:.0%} interval of the mean"
+    clean = group.attrs["robust"] and not group.attrs.get("future_errors", 1)
+    clean &= not (own and group.attrs.get("interval") == "jackknife+")
+    return f"{level:.0%} interval" + (" of a clean response" if clean else "")
+
+
 def interval_tails(ci_prob: float) -> tuple[float, list[float]]:
     level = probability(ci_prob, "ci_prob")
     return level, [(1 - level) / 2, (1 + level) / 2]

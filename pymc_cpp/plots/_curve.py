@@ -14,6 +14,7 @@ from pymc_cpp.plots._common import (
     Coords,
     axes_for,
     dot_style,
+    interval_name,
     interval_tails,
     method_of,
     select,
@@ -34,6 +35,9 @@ def plot_curve(
     ax: Any = None,
 ) -> Any:
     """Plot predictions and their interval along one predictor, with flagged training rows marked.
+
+    For the band of a clean response, predict with ``future_errors=False``. For that of the curve
+    itself, or of a probability, predict with ``interval="mean"``.
 
     Parameters
     ----------
@@ -84,7 +88,7 @@ def plot_curve(
     as_line = option(kind, "kind", ["line", "points"]) == "line"
     summary = select(with_column(result_group(result, "cpp_summary"), x_new, "x_new"), coords)
     name = summary.attrs["var_name"]
-    if "lower" in summary and ci_prob in (None, summary.attrs["ci_prob"]):
+    if own := "lower" in summary and ci_prob in (None, summary.attrs["ci_prob"]):
         level, bounds = summary.attrs["ci_prob"], summary[["lower", "upper"]].to_dataarray().values
     else:
         level, tails = interval_tails(summary.attrs["ci_prob"] if ci_prob is None else ci_prob)
@@ -117,12 +121,19 @@ def plot_curve(
                 label="flagged",
             )
     label, colour = method_of(summary)
-    band = {"color": colour, "alpha": 0.2, "label": f"{level:.0%} interval", "zorder": 0}
-    if summary.attrs.get("likelihood") == "Bernoulli":
-        name = f"probability of {name}"  # an interval from 0 to 1 would say nothing
-    elif as_line:
+    band = {
+        "color": colour,
+        "alpha": 0.2,
+        "label": interval_name(summary, level, own=own),
+        "zorder": 0,
+    }
+    if yes_or_no := summary.attrs.get("likelihood") == "Bernoulli":
+        name = f"probability of {name}"
+    # An interval from 0 to 1 would say nothing.
+    telling = not yes_or_no or (own and summary.attrs["interval"] == "mean")
+    if telling and as_line:
         axis.fill_between(x, *bounds[:, order], lw=0, **band)
-    else:
+    elif telling:
         axis.vlines(x, *bounds[:, order], lw=4 if len(x) < 100 else 0.5, **band)
     size = 6 if len(x) < 100 else 1
     axis.plot(x, cpp, "-" if as_line else "o", ms=size, color=colour, label=label)

@@ -94,7 +94,7 @@ def plot_predictive(
         Such as ``{"new_row": [3, 7]}``. By default the first six rows.
     ci_prob : float, optional
         The probability of the shaded interval. By default it is the result's own, and so is the
-        interval, if the summary has one.
+        interval, if the summary has one for a response.
     ax : array of Axes, optional
         One for each row.
 
@@ -144,7 +144,8 @@ def plot_predictive(
         row, row_summary = predictive.isel({NEW_ROW: i}), summary.isel({NEW_ROW: i})
         draws = row[name].to_numpy().ravel()
         smooth = summary.attrs.get("likelihood", "Normal") in _GAUSSIAN
-        if "lower" in summary and level == summary.attrs["ci_prob"]:
+        of_responses = "lower" in summary and summary.attrs["interval"] != "mean"
+        if of_responses and level == summary.attrs["ci_prob"]:
             # With few training rows, jackknife+ is unbounded.
             ends = [float(row_summary["lower"]), float(row_summary["upper"])]
             inside = np.where(np.isfinite(ends), ends, [draws.min(), draws.max()])

@@ -31,16 +31,26 @@ def _explain_twice(function: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def read_fit(
-    fit: Fit, model: Any, var_name: str | None, training: Table | None
+    fit: Fit,
+    model: Any,
+    var_name: str | None,
+    training: Table | None,
+    *,
+    with_variables: bool = False,
 ) -> ModelSpecification:
-    """Read a fit, given the table of `training` predictors if the user passed one."""
+    """Read a fit, given the table of `training` predictors if the user passed one.
+
+    The result holds the user's model only if `with_variables`.
+    """
     try:
         with explained("The model could not be read", _UNREAD):
-            specification = _run_reader(fit, model, var_name, training)
+            specification = _run_reader(fit, model, var_name, training, infer=not with_variables)
     except ValueError as error:
         if isinstance(error, UnsupportedError) or not fit.stuck:
             raise
         raise ValueError(f"The fit could not be read. {fit.stuck}") from error
+    if not with_variables:
+        specification = replace(specification, variables=None)
     if fit.stuck:
         warn(f"{fit.stuck} Until then the predictions are not to be trusted.")
     if training is not None:
@@ -53,7 +63,7 @@ def read_fit(
 
 
 def _run_reader(
-    fit: Fit, model: Any, var_name: str | None, training: Table | None
+    fit: Fit, model: Any, var_name: str | None, training: Table | None, *, infer: bool
 ) -> ModelSpecification:
     # Whoever has a model has imported its library; the others need not wait for that import.
     pymc, bambi = sys.modules.get("pymc"), sys.modules.get("bambi")
@@ -73,6 +83,11 @@ def _run_reader(
         )
     if fit.posterior.attrs.get("modeling_interface") == "bambi":
         raise ValueError("idata comes from Bambi. Pass the bambi.Model itself as model=.")
+    if model is None and not infer:
+        raise UnsupportedError(
+            "A robust posterior needs the model's own priors and variables. Pass the model that "
+            "was sampled as model=, or call this within its context."
+        )
     if model is None:
         return read_inferred(fit, var_name, training)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import stdtrit
 
@@ -21,6 +22,7 @@ from pymc_cpp.readers.fit import Fit, choose_observed
 from pymc_cpp.readers.linear_model import linear_model
 from pymc_cpp.readers.matching import Covariate, match
 from pymc_cpp.readers.specification import ModelSpecification
+from pymc_cpp.readers.variables import Draws, Variables
 
 CONJUGATE_MARK = "pymc_cpp_conjugate"
 _FALSE_ALARMS = 1e-9
@@ -30,6 +32,18 @@ def conjugate_prior(mean: Array, covariance: Array) -> Callable[[float], Prior]:
     """Map sigma to the prior ``N(mean, sigma**2 covariance)``."""
     root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mean)), lower=True)
     return lambda sigma: Prior(root / sigma, root @ mean / sigma, -len(mean) * np.log(sigma))
+
+
+class _ConjugateVariables(Variables):
+    def __init__(self, model: LatentGaussianModel, fit: Fit) -> None:
+        self.model, self.exact, self.others, self._fit = model, True, [], fit
+
+    def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
+        sigma = theta[:, 0] if theta.size else self._fit.draws("sigma")[origins]
+        return {"beta": coefficients, "sigma": sigma}
+
+    def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
+        return self._fit.laid_out(free)
 
 
 def _check_draws(model: LatentGaussianModel, beta: Array) -> str:
@@ -88,5 +102,12 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Mo
         _check_draws(model, fit.draws("beta")) if "beta" in fit.posterior else "none"
     )
     return ModelSpecification(
-        model, encode, name, labels, attrs, predictor.names(), predictor.width
+        model,
+        encode,
+        name,
+        labels,
+        attrs,
+        predictor.names(),
+        predictor.width,
+        variables=lambda: _ConjugateVariables(model, fit),
     )

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ RESTORE_DATA = (
     "constant_data and observed_data. Put the training data back into the model with pm.set_data, "
     "or pass them as X=, under the names of the pm.Data."
 )
+DROPPED_ROWS = "dropped_rows"
+"""The attr by which a robust posterior is known: the positions of the rows that it leaves out."""
 # As PyMC's converter, nutpie, PyMC's own steps, NumPyro (with a minus) and BlackJAX call it.
 _LOG_DENSITY = "lp", "logp", "model_logp", "potential_energy", "logdensity"
 
@@ -47,6 +49,12 @@ class Fit:
                 f"idata has no posterior group, only {list(groups)}. Pass the result of pm.sample."
             )
         posterior = groups["posterior"]
+        if DROPPED_ROWS in posterior.attrs:
+            raise ValueError(
+                "idata comes from robust_posterior, so it is conditioned on only some of the "
+                "model's rows. Pass the original fit; to predict as this one would, add "
+                "robust=True and future_errors=False."
+            )
         if "sample" in posterior.dims:
             raise ValueError(
                 "The posterior's chain and draw are stacked. Pass the fit as it was before "
@@ -102,16 +110,33 @@ class Fit:
         records = {x.tobytes(): x for table in tables if table is not None for x in table.T}
         return [x for x in records.values() if np.isfinite(x).any()]
 
-    def draws(self, name: str, dims: Sequence[str | None] = ()) -> Array:
+    def _order(self, name: str, dims: Sequence[str | None]) -> list[Hashable]:
+        own = [x for x in self.posterior.variables[name].dims if x not in ("chain", "draw")]
+        return ["chain", "draw", *(dims if set(dims) == set(own) else own)]
+
+    def values(self, name: str, dims: Sequence[str | None] = ()) -> Array:
         """Return a variable's draws, of shape (T, ...), with axes in the order of `dims`."""
-        variable = self.posterior.variables[name]
-        order = dims if set(dims) == set(variable.dims) - {"chain", "draw"} else (...,)
-        values = variable.transpose("chain", "draw", *order).to_numpy()
-        if not np.isfinite(values).all():
+        values = self.posterior.variables[name].transpose(*self._order(name, dims)).to_numpy()
+        return values.reshape(self.size, *values.shape[2:])
+
+    def draws(self, name: str, dims: Sequence[str | None] = ()) -> Array:
+        """Return those `values`, if they are finite."""
+        if not np.isfinite(values := self.values(name, dims)).all():
             raise ValueError(
                 f"The draws of {name!r} hold NaN or infinity. Drop those draws, or sample again."
             )
-        return values.reshape(self.size, *values.shape[2:])
+        return values
+
+    def laid_out(
+        self, draws: Mapping[str, Array], dims: Callable[[str], Sequence[str | None]] = lambda _: ()
+    ) -> xr.Dataset:
+        """Give other draws of some variables the dims, coords and types of those here."""
+        variables = {}
+        for name in filter(self.posterior.__contains__, draws):
+            own, order = self.posterior.variables[name], self._order(name, dims(name))
+            values = draws[name].reshape([own.sizes[x] for x in order]).astype(own.dtype)
+            variables[name] = xr.Variable(order, values, own.attrs).transpose(*own.dims)
+        return self.posterior[list(variables)].assign(variables)
 
     def row_labels(self, name: str, n: int) -> pd.Index:
         """Return the training rows' labels, named after their dimension."""

@@ -12,6 +12,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import CENSORING, NewMatrices, Rows
 from pymc_cpp.readers.response import Censoring, ResponseTransform
+from pymc_cpp.readers.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,13 @@ class ModelSpecification:
     transform : ResponseTransform, optional
     outcome : callable, optional
         Turns a column of responses, which may be labels, into the model's numbers.
+    categories : sequence
+        The labels of the responses 0, 1, ..., if they have any.
     censoring : Censoring, optional
     shape_varies : bool
         Whether additive noise has a shape, such as degrees of freedom, that differs between rows.
+    variables : callable, optional
+        Returns the model's own `Variables`. Unlike all else here, it holds the user's model.
     """
 
     model: LatentGaussianModel
@@ -55,6 +60,8 @@ class ModelSpecification:
     outcome: Callable[[Column], Array] | None = None
     censoring: Censoring | None = None
     shape_varies: bool = False
+    categories: Sequence[Any] = ()
+    variables: Callable[[], Variables] | None = None
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]

@@ -39,7 +39,8 @@ def test_layout_and_untouched_input(fit):
     assert set(groups(result)) == set(groups(fit)) | ADDED
     for group in ("cpp", "cpp_predictive"):
         assert dict(result[group]["ozone"].sizes) == {"chain": 4, "draw": 500, "new_row": 5}
-    assert list(pymc_cpp.summary(result)) == ["prediction", "plugin", "sd", "converged"]
+    columns = ["prediction", "plugin", "sd", "converged", "extrapolated"]
+    assert list(pymc_cpp.summary(result)) == columns
     for group in ADDED:
         assert result[group].attrs["pymc_cpp_version"] == pymc_cpp.__version__
         assert result[group].attrs["divergence"] == "dpd"
@@ -90,7 +91,8 @@ def test_a_file_of_format_1_still_opens():
     saved = az.from_netcdf(Path(__file__).parent / "saved" / "format_1.nc")
     assert set(groups(saved)) >= ADDED
     options = dict(y_new=np.zeros(5), interval="predictive", ci_prob=0.9)
-    pd.testing.assert_frame_equal(pymc_cpp.summary(saved), table(saved, X_NEW, **options))
+    today = table(saved, X_NEW, **options).drop(columns=["extrapolated", "tail_probability"])
+    pd.testing.assert_frame_equal(pymc_cpp.summary(saved), today)
 
 
 def test_arviz_reads_the_groups(fit):

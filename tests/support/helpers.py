@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -120,6 +121,14 @@ def with_sigma(fit, sigmas):
 def flat(idata, group, name):
     values = idata[group][name].to_numpy()
     return values.reshape(-1, *values.shape[2:])
+
+
+def recorded(function, *args, **options):
+    """Return the result, and the text of our warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pymc_cpp.CPPWarning)
+        result = function(*args, **options)
+    return result, " ".join(str(x.message) for x in caught if x.category is pymc_cpp.CPPWarning)
 
 
 def table(idata, X_new, **options):

@@ -78,6 +78,13 @@ class Loadings:
         keys, own = new.fresh
         return replace(self, keys=np.hstack([self.keys, keys]), own=np.hstack([self.own, own]))
 
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        """Draw them without any process, with shape (size, m)."""
+        distinct, places = np.unique(self.keys, return_inverse=True)
+        keyed = generator.standard_normal((size, len(distinct)))[:, places.reshape(self.keys.shape)]
+        shared = generator.standard_normal((size, self.shared.shape[1])) @ self.shared.T
+        return shared + (keyed * self.own).sum(axis=-1)
+
     def variances(self) -> Array:
         """Return the variances without any process, of shape (m,)."""
         return np.square(self.shared).sum(axis=1) + np.square(self.own).sum(axis=1)
@@ -176,14 +183,18 @@ class GaussianPosterior:
         """Return the plug-in predictive of new rows."""
         raise NotImplementedError
 
-    def coefficient_moments(self, training: ModelMatrices, columns: Array) -> tuple[Array, Array]:
-        """Return the mean, of shape (s,), and the covariance of s coefficients."""
+    def coefficient_forecast(self, training: ModelMatrices, columns: Array) -> Forecast:
+        """Return the posterior of s coefficients, as that of new rows which hold one each."""
         (n, p), s = training.design.shape, len(columns)
-        units = sparse.eye_array(p, format="csr")[columns]
+        units = sparse.csr_array((np.ones(s), columns, np.arange(s + 1)), (s, p))
         new = NewMatrices(np.zeros(s), units, np.ones(s))
         if training.kernel is not None:
             new = replace(new, design=units.toarray(), cross=np.zeros((s, n)))
-        forecast = self.forecast(new)
+        return self.forecast(new)
+
+    def coefficient_moments(self, training: ModelMatrices, columns: Array) -> tuple[Array, Array]:
+        """Return their mean, of shape (s,), and their covariance."""
+        forecast = self.coefficient_forecast(training, columns)
         found = forecast.loadings()
         covariance = found.shared @ found.shared.T
         for keys, own in zip(found.keys.T, found.own.T, strict=True):

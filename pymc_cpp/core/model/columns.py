@@ -24,12 +24,23 @@ class TrainingColumn:
         For groups, maps encoded rows to their numbers, of shape (m,); -1 for an unseen group.
     labels : sequence or dict, optional
         The user's name for each group, by its number.
+    place : tuple, optional
+        For a predictor that coefficients act on, its key and its column in encoded rows. An
+        exposure or a number of trials has none, since any value of those is predicted as well.
     """
 
     name: str
     values: Array
     group_at: Callable[[Rows], Array] | None = None
     labels: Sequence[Any] | Mapping[int, Any] | None = None
+    place: tuple[str, int] | None = None
+
+
+def column_names(name: str, width: int, labels: Sequence[str] | None) -> list[str]:
+    """Name the columns of a matrix, by their `labels` if they have any."""
+    if labels:
+        return list(map(str, labels))
+    return [f"{name}[:, {j}]" for j in range(width)] if width > 1 else [name]
 
 
 def matrix_columns(
@@ -44,7 +55,5 @@ def matrix_columns(
         if np.isin(values, [0, 1]).all():
             return [TrainingColumn(name, values @ places, lambda x: x[key] @ places, labels)]
         return [TrainingColumn(f"the basis {name}", values @ places)]
-    names = labels or (
-        [f"{name}[:, {j}]" for j in range(len(places))] if len(places) > 1 else [name]
-    )
-    return [TrainingColumn(str(x), column) for x, column in zip(names, values.T, strict=True)]
+    names = column_names(name, len(places), labels)
+    return [TrainingColumn(x, values[:, j], place=(key, j)) for j, x in enumerate(names)]

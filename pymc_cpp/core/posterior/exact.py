@@ -193,7 +193,9 @@ class ExactPosterior(ConditionalPosterior):
         self, rows: Rows, predictor: GaussianPredictor, draws: Array
     ) -> Callable[[slice], Predictive]:
         own = self.model.own_draws is not None
-        return lambda block: ClosedFormPredictive(predictor.rows(block), self._errors, own)
+        return lambda block: ClosedFormPredictive(
+            predictor.rows(block), self._errors, len(draws), own
+        )
 
 
 def _wells_of(posterior: ConditionalPosterior) -> LeaveOneOut:

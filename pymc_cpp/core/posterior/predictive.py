@@ -6,7 +6,7 @@ With additive noise around a Gaussian predictor, each part is known in closed fo
 draw has one value of the predictor, and its part is the likelihood there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -16,13 +16,14 @@ from scipy.special import ndtri
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp._util.jit import compiled
+from pymc_cpp._util.slices import thinning
 from pymc_cpp._util.streams import Stream, generator, normals
 from pymc_cpp.core.linalg.by_draw import ByDraw, Lookup
 from pymc_cpp.core.model.likelihoods import Likelihood, mixture
-from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise, Normal
 from pymc_cpp.core.model.observation import ObservationModel
 
-_COSTLY_DRAWS = 400  # for moments that take a quadrature at each draw
+_COSTLY_DRAWS = 400  # for what takes a quadrature or a search over the draws
 
 Contaminate = Callable[[Likelihood], Likelihood]
 """Adds to a likelihood the gross errors that robust mode expects."""
@@ -109,8 +110,14 @@ class Predictive(Protocol):
     def shifted(self, shift: ByDraw, minimiser: ByDraw, contaminate: Contaminate) -> "Predictive":
         """Turn the plug-in's into CPP's, given each draw's shift and its minimiser."""
 
+    def clean(self) -> "Predictive":
+        """Return that of a response which is no error."""
+
     def moments(self) -> Moments:
         """Return its moments."""
+
+    def mean_quantiles(self, levels: Sequence[float]) -> Array:
+        """Return posterior quantiles of the expected response, of shape (levels, rows)."""
 
     def expected_responses(self) -> Array:
         """Return CPP's minimiser at each draw, laid out like `ByDraw.values`."""
@@ -135,6 +142,8 @@ class ClosedFormPredictive:
     ----------
     predictor : GaussianPredictor
     errors : AdditiveNoise
+    total : int
+        The number of draws.
     own_draws : bool
         Whether the predictor's means vary with the user's coefficients too.
     minimiser : ByDraw, optional
@@ -143,6 +152,7 @@ class ClosedFormPredictive:
 
     predictor: GaussianPredictor
     errors: AdditiveNoise
+    total: int
     own_draws: bool
     minimiser: ByDraw | None = None
 
@@ -151,6 +161,22 @@ class ClosedFormPredictive:
             return replace(self, predictor=self.predictor._replace(mean=minimiser))
         mean = Lookup(self._means + shift.values())
         return replace(self, predictor=self.predictor._replace(mean=mean), minimiser=minimiser)
+
+    def clean(self) -> Predictive:
+        return replace(self, errors=replace(self.errors, outliers=None))
+
+    def _at_draws(self, most: int | None) -> tuple[Array, Array, Array]:
+        """Return the mean and the two variances, at no more than so many evenly spaced draws."""
+        if most is None:
+            return self._means, *self.predictor.variances()
+        draws = np.arange(self.total)[thinning(self.total, most)]
+        mean, latent, noise = (x.at(draws) for x in self.predictor)
+        return mean, np.maximum(latent, 0.0), np.maximum(noise, 1e-300)
+
+    def mean_quantiles(self, levels: Sequence[float]) -> Array:
+        mean, latent, _ = self._at_draws(_COSTLY_DRAWS)
+        parts = Normal(mean, np.sqrt(latent + 1e-300))
+        return np.array([mixture.quantile(parts, len(mean), x) for x in levels])
 
     def moments(self) -> Moments:
         mean, latent, noise = self.predictor
@@ -167,7 +193,7 @@ class ClosedFormPredictive:
         return _recentred(self.minimiser, self.predictor.mean.mean())
 
     def parts(self) -> Likelihood:
-        return self.errors.marginal(self._means, *self.predictor.variances())
+        return self.errors.marginal(*self._at_draws(self.errors.mixed_draws))
 
     def sample(
         self, deviations: Deviations | None, entropy: int, first_row: int, out: Array
@@ -216,6 +242,9 @@ class SampledPredictive:
         observation = self.observation if self.gaussian else self.observation.near(self.values, 0.0)
         return SampledPredictive(observation, values, self.gaussian, shift, minimiser, contaminate)
 
+    def clean(self) -> Predictive:
+        return replace(self, contaminate=None)
+
     def _with_errors(self, likelihood: Likelihood) -> Likelihood:
         return likelihood if self.contaminate is None else self.contaminate(likelihood)
 
@@ -225,10 +254,18 @@ class SampledPredictive:
         return self.observation(self.values, strict=self.shift is None)
 
     @cached_property
-    def _moments(self) -> Moments:
-        kept = mixture.thinning(self.values.shape[1], _COSTLY_DRAWS if self._clean.costly else None)
+    def _affordable(self) -> tuple[Likelihood, Array, Array]:
+        """The likelihood, the predictor and the mean at all draws, or at some if that is costly."""
+        kept = thinning(self.values.shape[1], _COSTLY_DRAWS if self._clean.costly else None)
         likelihood, values = self._clean.map(lambda x: x[:, kept]), self.values[:, kept]
-        means = np.broadcast_to(likelihood.mean(), values.shape)
+        return likelihood, values, np.broadcast_to(likelihood.mean(), values.shape)
+
+    def mean_quantiles(self, levels: Sequence[float]) -> Array:
+        return np.quantile(self._affordable[2], levels, axis=1, method="inverted_cdf")
+
+    @cached_property
+    def _moments(self) -> Moments:
+        likelihood, values, means = self._affordable
         mean, spread = means.mean(axis=1), means.var(axis=1)
         if values.shape != self.values.shape:
             # Regressing on the predictor removes most of the error that thinning adds.

@@ -17,11 +17,14 @@ from pymc_cpp.core.model.matrices import CENSORING, UNSEEN, Rows, count_rows, ta
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.objective.minimiser import FAILED
 from pymc_cpp.core.posterior.predictive import Deviations, Predictive
+from pymc_cpp.core.prediction.extrapolation import KeptRanges
 from pymc_cpp.core.prediction.jackknife import jackknife_plus
 from pymc_cpp.core.prediction.predictors import PredictorDraws
 from pymc_cpp.core.prediction.specification import (
     CHECKED_ERROR,
+    FAR_COLUMN,
     NON_NORMALITY,
+    PROBABILITIES,
     STANDARDISED_SHIFT,
     Layout,
     OutputSpecification,
@@ -74,6 +77,7 @@ class OutputBuilder:
         Of the user's own posterior.
     draws : PredictorDraws
         Those that CPP shifts; the same object unless weights or hyperparameters were changed.
+    ranges : KeptRanges
     specification : OutputSpecification
     """
 
@@ -81,15 +85,14 @@ class OutputBuilder:
     divergence: Divergence
     plugin: PredictorDraws
     draws: PredictorDraws
+    ranges: KeptRanges
     specification: OutputSpecification
 
     def layout(self) -> Layout:
         """Describe the outputs."""
         central = self.solver.central
         likelihood = central.observation.rows(slice(1))(central.loo_predictor()[:1, None])
-        return self.specification.layout(
-            len(central.model.hyper.draws), discrete=likelihood.discrete
-        )
+        return self.specification.layout(len(central.model.hyper.draws), likelihood)
 
     @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
     def run(self, rows: Rows, responses: Array | None, first_row: int = 0) -> Outputs:
@@ -154,6 +157,7 @@ class OutputBuilder:
         if not self.solver.central.closed_form:  # there a row's own effect is part of its mean
             spread = spread + each.predictor.noise.mean()
         out[STANDARDISED_SHIFT][:] = np.abs(each.shift.mean()) / np.sqrt(np.maximum(spread, 1e-300))
+        out[FAR_COLUMN][:] = self.ranges.far_column(rows)
         if wanted.grouped:
             out[UNSEEN][:] = rows[UNSEEN]
         if wanted.interval == "jackknife+":
@@ -166,9 +170,10 @@ class OutputBuilder:
 
         def fill(block: slice) -> None:
             own, shift = unshifted(block), (each.shift.rows(block), each.minimiser.rows(block))
+            cpp = own.shifted(*shift, model.likelihood.contaminate)
             self._fill_block(
                 own if plugins is None else plugins(block),
-                own.shifted(*shift, model.likelihood.contaminate),
+                cpp if wanted.future_errors else cpp.clean(),
                 None if responses is None else responses[block],
                 rows[CENSORING][block] if CENSORING in rows else None,
                 first_row + block.start,
@@ -208,9 +213,17 @@ class OutputBuilder:
             _require_possible(plugin.parts(), responses, first_row)
             out["plugin_log_density"][:] = mixture.log_density(plugin.parts(), responses, sides)
             out["log_density"][:] = mixture.log_density(cpp.parts(), responses, sides)
+            out["tail_probability"][:] = mixture.tail_probability(
+                cpp.clean().parts(), responses, sides
+            )
+        levels = (1 - wanted.level) / 2, (1 + wanted.level) / 2
         if wanted.interval == "predictive":
-            for name, level in ("lower", (1 - wanted.level) / 2), ("upper", (1 + wanted.level) / 2):
+            for name, level in zip(("lower", "upper"), levels, strict=True):
                 out[name][:] = mixture.quantile(cpp.parts(), len(shifted.mean), level)
+        if wanted.interval == "mean":
+            out["lower"][:], out["upper"][:] = cpp.mean_quantiles(levels)
+        for code, column in enumerate(out[PROBABILITIES].T if PROBABILITIES in out else ()):
+            column[:] = np.exp(mixture.log_density(cpp.parts(), np.full(len(column), 1.0 * code)))
         if wanted.per_draw:
             deviations = deviations and deviations._replace(table=out["cpp_predictive"].view(float))
             cpp.sample(deviations, wanted.entropy, first_row, out["cpp_predictive"])

@@ -13,6 +13,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
@@ -73,6 +74,11 @@ class Reading:
     def flags(self) -> Array:
         """The rows that are wrong, singly or in a set."""
         return self.diagnostics.outlier | union(len(self.diagnostics.outlier), self.sets)
+
+    def error_probability(self) -> Array:
+        """Return each row's probability of being wrong, singly or in a set."""
+        singly = self.outliers.error_probability(self.diagnostics.best)
+        return np.max([singly, *(x.rows * x.probability for x in self.sets)], axis=0)
 
     @cached_property
     def posterior(self) -> ConditionalPosterior:
@@ -199,6 +205,7 @@ def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
         if reading.adjustment is not None:  # EM may have stopped short of the mode
             at_mode = _Trial(plain, aside, (), outlying, reading.adjustment).reading()
             least = max(least, at_mode.log_evidence())
+        without = least
         for trial, proposal in (_Trial.of_proposal(plain, reading, x) for x in proposals):
             rival = trial.reading()
             sd, evidence = np.sqrt(rival.posterior.gaussian.loo.noise), rival.log_evidence()
@@ -211,6 +218,7 @@ def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
         if best is None:
             break
         sets, rival = best
+        sets = tuple(replace(x, probability=expit(least - without)) for x in sets)
         if other is not None and other is reading.diagnostics.rival:
             other = None  # both of those readings are now beaten
         trial = _Trial(plain, aside + sets, (), rival.diagnostics.outlier, rival.adjustment)
@@ -260,6 +268,8 @@ class RobustFit:
         Its flags include the rows of the `sets`.
     sets : tuple of RowSet
         Those that were set aside.
+    probability : ndarray of shape (n,)
+        That each row is an error.
     moved : bool
         Whether the draws of the hyperparameters were moved.
     distorted : list of str
@@ -270,6 +280,7 @@ class RobustFit:
     outliers: OutlierModel
     diagnostics: OutlierDiagnostics
     sets: tuple[RowSet, ...]
+    probability: Array
     moved: bool
     distorted: list[str]
 
@@ -286,6 +297,5 @@ def reweight(plain: ConditionalPosterior) -> RobustFit:
     centred = posterior.gaussian.loo.leverage > CENTRED_LEVERAGE
     posterior = posterior.with_model(replace(posterior.model, centred_on_plugin=centred))
     diagnostics = replace(reading.diagnostics, outlier=reading.flags, rival=reading.rival)
-    return RobustFit(
-        posterior, outliers, diagnostics, reading.sets, adjustment is not None, distorted
-    )
+    probability, moved = reading.error_probability(), adjustment is not None
+    return RobustFit(posterior, outliers, diagnostics, reading.sets, probability, moved, distorted)

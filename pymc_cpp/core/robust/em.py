@@ -206,6 +206,14 @@ class OutlierModel(ABC, Generic[Fit]):
     def describe(self, fit: Fit) -> str:
         """Summarise a fit, for the attrs."""
 
+    @abstractmethod
+    def lone_error_odds(self) -> Array:
+        """Return the log odds, (n,), that each row is an error if no other is."""
+
+    def error_probability(self, fit: Fit) -> Array:
+        """Return each row's probability of being an error, of shape (n,)."""
+        return 1 - fit.clean
+
     def variance_inflation(self, fit: Fit) -> float:
         """Return the variance of clean responses, over what the user's likelihood allows."""
         return 1.0

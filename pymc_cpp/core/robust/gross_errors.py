@@ -21,6 +21,7 @@ from pymc_cpp.core.laplace.approximation import LaplaceApproximation
 from pymc_cpp.core.linalg.gaussian import GaussianPosterior
 from pymc_cpp.core.model.likelihoods import Likelihood
 from pymc_cpp.core.model.likelihoods.contamination import Contaminated, gross_errors
+from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
 from pymc_cpp.core.model.likelihoods.wrapped import ZeroInflated
 from pymc_cpp.core.model.observation import LEAST_LOG_DENSITY
 from pymc_cpp.core.posterior.base import Evidence
@@ -51,6 +52,7 @@ CLUSTER_COST, LEAST_SHIFT = 8.0, 1.5
 """What a cluster must gain, and its least distance in sd of a row's pseudo-response. A weaker or a
 nearer one is the heavy tail that most real counts and amounts have."""
 _LEVELS = 16
+_BLUR = 0.1  # of the responses' spread: enough to make the errors seen a smooth distribution
 _TAIL_SHARE, _SKEWED = 0.12, 2.0  # that a start drops, if the skewness has so many standard errors
 _OVERDISPERSIONS = np.geomspace(1e-3, 30, 10)
 _KEPT_SHARE, _KEPT_SHARE_OF_OUTCOMES = 0.65, 0.93  # by a start; dropping more outcomes separates
@@ -159,6 +161,11 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         self._outcomes = fitted.discrete and np.max(fitted.bounds()[1]) < _FEW_VALUES
         self._log_gross = self._log_gross_density(0.0)
 
+    @cached_property
+    def _blur(self) -> float:
+        warped = self._fitted.warp(self._response)
+        return _BLUR * (stats.iqr(warped := warped[np.isfinite(warped)]) or warped.std() or 1.0)
+
     def _gross_errors(self, likelihood: Likelihood, zeros: float) -> Likelihood:
         gross = self._gross(likelihood)
         return ZeroInflated(gross, np.full((1, 1), 1 - zeros)) if zeros else gross
@@ -169,10 +176,11 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         spared = self._outcomes | ((y == 0) & (zeros > 0))
         return np.fmax(density, LEAST_LOG_DENSITY) - np.where(spared, 0.0, HANDICAP)
 
-    def _contaminated(self, share: float, zeros: float, likelihood: Likelihood) -> Likelihood:
-        return Contaminated(
-            likelihood, self._gross_errors(likelihood, zeros), np.full((1, 1), share)
-        )
+    def _contaminated(
+        self, share: float, zeros: float, seen: ErrorsSeen | None, likelihood: Likelihood
+    ) -> Likelihood:
+        gross = self._gross_errors(likelihood, zeros)
+        return Contaminated(likelihood, gross, np.full((1, 1), share), seen=seen, blur=self._blur)
 
     def _with_dispersion(
         self, fit: LaplaceApproximation, adjustment: LaplaceAdjustment | None
@@ -224,10 +232,20 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         sd = stats.median_abs_deviation(warped, scale="normal", nan_policy="omit")
         return np.abs(warped - np.nanmedian(warped)) > (_EXTREME * sd or np.inf)
 
+    def _lone_error_odds(self, fit: GrossErrorFit) -> Array:
+        log_share = np.log(PRIOR_COUNTS[0, OUTLIER] / len(self._response))
+        return self._log_gross + log_share - fit.log_density
+
+    def lone_error_odds(self) -> Array:
+        return self._lone_error_odds(self._null)
+
+    def error_probability(self, fit: GrossErrorFit) -> Array:
+        """A row that the fit takes for surely clean could still be the only error of its kind."""
+        return np.where(fit.eligible, 1 - fit.clean, special.expit(self._lone_error_odds(fit)))
+
     def _suspects(self) -> Array:
         """Mark the rows that would be gross errors even if no other were."""
-        log_share = np.log(PRIOR_COUNTS[0, OUTLIER] / len(self._response))
-        return self._null.log_density < self._log_gross + log_share
+        return self.lone_error_odds() > 0
 
     @cached_property
     def _heavy_tail(self) -> Array | None:
@@ -369,9 +387,13 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
     ) -> LaplacePosterior:
         """New rows can expect the share of gross errors that the ordinary rows have."""
         ordinary = ~self._high_leverage * counted
-        errors = PRIOR_COUNTS[0, OUTLIER] + (1 - fit.clean) @ ordinary
-        share = errors / (PRIOR_COUNTS[0].sum() + ordinary.sum())
-        contaminate = partial(self._contaminated, share, fit.zeros)
+        # The prior's count goes to the responses of all rows alike.
+        errors = PRIOR_COUNTS[0, OUTLIER] / len(ordinary) + (1 - fit.clean).clip(0) * ordinary
+        share = errors.sum() / (PRIOR_COUNTS[0].sum() + ordinary.sum())
+        # Among a limited number of outcomes, no error can be of an absurd size.
+        limited = self._fitted.discrete and np.isfinite(self._fitted.bounds()[1]).all()
+        seen = None if limited else ErrorsSeen.of(self._response, errors)
+        contaminate = partial(self._contaminated, share, fit.zeros, seen)
         model = replace(
             self._model,
             likelihood=replace(approximation.likelihood, contaminate=contaminate),

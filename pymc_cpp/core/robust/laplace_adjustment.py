@@ -167,17 +167,30 @@ class LaplaceAdjustment:
         spreads = np.linalg.eigvalsh(self._curvature(evidence)).clip(_MAX_SD**-2)
         return float(-self._cost(self._shift, evidence) - 0.5 * np.log(spreads).sum())
 
+    @property
+    def resolved(self) -> bool:
+        """Whether every variable is estimated element by element."""
+        return not self._unresolved
+
+    def covariance_root(self, evidence: Evidence) -> Array:
+        """Return the symmetric root, (k, k), of the covariance of the `columns` at the mode."""
+        return _inverse_root(self._curvature(evidence), _MAX_SD**-2)
+
+    def around(self, offsets: Array) -> Array:
+        """Return the hyperparameters, (T, D), at `offsets` from the mode in those units, (T, k)."""
+        steps = offsets @ self._directions[: len(self.columns)]
+        return self._bounded(self._origin + self._shift @ self._directions + steps)
+
     def draws(self, evidence: Evidence) -> Array:
         """Map the draws, rank for rank, to the Normal approximation at the last mode found."""
         free = self._draws + self._shift @ self._directions
         k, total = len(self.columns), len(free)
         if k:
-            curvature = self._curvature(evidence)
             ranks = np.argsort(np.argsort(self._draws[:, self.columns], 0, kind="stable"), 0)
             scores = ndtri((ranks + 0.5) / total)
             if total > 10 * k > 10:
                 scores = scores @ _inverse_root(np.corrcoef(scores.T), 1e-3)
-            steps = scores @ _inverse_root(curvature, _MAX_SD**-2) @ self._directions[:k]
+            steps = scores @ self.covariance_root(evidence) @ self._directions[:k]
             centre = self._origin + self._shift @ self._directions
             free[:, self.columns] = (centre + steps)[:, self.columns]
         return self._bounded(free)

@@ -16,7 +16,8 @@ from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.linalg.conditioning import condition
 from pymc_cpp.core.linalg.gaussian import GaussianPosterior
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
-from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
+from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise, Outliers
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Rows
 from pymc_cpp.core.posterior.base import Evidence
 from pymc_cpp.core.posterior.exact import ExactPosterior
@@ -157,10 +158,15 @@ def _only_noise_differs(first: ModelMatrices, second: ModelMatrices) -> bool:
     )
 
 
-def _with_outliers(shares: Array, means: Array, variances: Array, unit: float) -> AdditiveNoise:
-    """Leave the rest of the shares to outliers; `unit` is the variance of clean noise."""
-    sd = np.sqrt(unit)
-    return AdditiveNoise(shares, sd * means, unit * variances, unit, OUTLIER_WIDTH * sd)
+def _outliers(share: float, sizes: Array, weights: Array, unit: float) -> Outliers:
+    """Describe errors by their `sizes` in sd of clean noise, whose variance is `unit`.
+
+    The prior's count goes to errors that are just large enough to be told from clean noise.
+    """
+    least, sd = extreme_residual(len(sizes)), np.sqrt(unit)
+    prior = np.full(2, PRIOR_COUNTS[0, OUTLIER] / 2)
+    seen = ErrorsSeen.of(sd * np.r_[sizes, -least, least], np.r_[weights, prior])
+    return Outliers(share, seen, OUTLIER_WIDTH * sd)
 
 
 class NoiseMixtureModel(OutlierModel[AnyFit]):
@@ -228,6 +234,11 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
 
     def _standardised(self) -> Array:
         return self._loo.residual / np.sqrt(self._loo.variance)
+
+    def lone_error_odds(self) -> Array:
+        z = self._standardised()
+        error = PRIOR_COUNTS[0, OUTLIER] / len(z) * OUTLIER_WIDTH / (OUTLIER_WIDTH**2 + z**2)
+        return np.log(error * np.sqrt(2 / np.pi)) + z**2 / 2
 
     def suspicious(self) -> bool:
         z, none = self._standardised(), self._guesses[0][0]
@@ -445,22 +456,24 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         ordinary = ~self._high_leverage * fit.rows.counted
         counts = PRIOR_COUNTS[0] + fit.membership @ ordinary
         counts /= counts.sum()
-        shares, means, variances = fit.parameters.parts(least_tail)
-        shares = shares * counts[CLEAN]
+        # As in the density, an error in a quiet row does not count as a larger one.
+        sizes = fit.rows.value / np.maximum(fit.sd, np.exp(np.log(fit.sd).mean()))
+        outliers = _outliers(1 - counts[CLEAN], sizes, (1 - fit.clean).clip(0) * ordinary, unit)
         if (member := fit.membership[SHIFTED] * ordinary).sum() > 1:
-            z = fit.rows.value / fit.sd
+            z = np.sqrt(unit) * fit.rows.value / fit.sd
             centre = np.average(z, weights=member)
-            shares, means = np.r_[shares, counts[SHIFTED]], np.r_[means, centre]
-            variances = np.r_[variances, 1 + np.average((z - centre) ** 2, weights=member)]
-        return _with_outliers(shares, means, variances, unit)
+            variance = unit + np.average((z - centre) ** 2, weights=member)
+            outliers = replace(outliers, cluster=(counts[SHIFTED], centre, variance))
+        shares, means, variances = fit.parameters.parts(least_tail)
+        return AdditiveNoise(shares, np.sqrt(unit) * means, unit * variances, unit, outliers)
 
     def _weighted(self, diagnostics: Diagnostics) -> LatentGaussianModel:
         """Give the model a fit's weights and scales, and leave the level to its own noise."""
         model, fit, clean = self._model, diagnostics.best, ~diagnostics.outlier
         if not isinstance(fit, NoiseFit):
             share = (PRIOR_COUNTS[0, CLEAN] + clean.sum()) / (PRIOR_COUNTS[0].sum() + len(clean))
-            errors = _with_outliers(np.array([share]), np.zeros(1), np.ones(1), 1.0)
-            return replace(model, weights=fit.weights, likelihood=errors)
+            outliers = _outliers(1 - share, self._standardised(), 1.0 * ~clean, 1.0)
+            return replace(model, weights=fit.weights, likelihood=AdditiveNoise(outliers=outliers))
         factors = fit.working_sd**2 / self.matrices.noise
         level, weights = factors[clean].mean(), fit.weights / fit.weights[clean].mean()
         # The model's own noise will fit the weighted residuals, so the fit is stated in that unit.

@@ -40,7 +40,7 @@ _TAIL_SHARE, _LIGHTEST_TAIL = 0.1, 0.25  # the latter is about a Normal's index 
 # on one Newton step. There this part of what is asked of a set earns it a trial.
 _PROMISED = 1 / 3
 _LARGEST_SHARE = 0.25  # of the rows in a set, and of the groups
-_FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
+FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
 _ISOLATED = 10.0  # times the range of the other values
 _MOST_GAPS = 3
 _FEWEST_GROUPS, _FEWEST_IN_RUN = 6, 3
@@ -62,12 +62,15 @@ class RowSet:
     rows : ndarray of bool, shape (n,)
     shift : float
         An estimate, on the scale of the linear predictor.
+    probability : float
+        That the rows are wrong together, once the evidence has been weighed.
     """
 
     kind: Kind
     column: TrainingColumn
     rows: Array
     shift: float
+    probability: float = 0.0
 
     @property
     def may_be_real(self) -> bool:
@@ -160,7 +163,7 @@ def far_values(values: Array) -> Iterator[Array]:
         counts = np.arange(first + 1, n)
         mean, square = ((ordered**k).cumsum()[first:-1] / counts for k in (1, 2))
         sd = np.sqrt(np.maximum(square - mean**2, 0.0))
-        apart = (gaps > _GAP * sd) & (ordered[first + 1 :] - mean > _FAR * sd) & (sd > 0)
+        apart = (gaps > _GAP * sd) & (ordered[first + 1 :] - mean > FAR * sd) & (sd > 0)
         for last in first + np.flatnonzero(apart)[:_MOST_GAPS]:
             yield side * (values - middle) > ordered[last]
 
@@ -236,7 +239,7 @@ def _groups(test: _ShiftTest, column: TrainingColumn) -> Iterator[Proposal]:
         count / 2 * np.log(z.var() / rest) - k * (1 + np.log(np.maximum(last, 1))) / 2 - costs
     )
     # No group is taken along by the others: each must stand out by itself.
-    promises = np.where(last > _FAR**2, promises, -np.inf)
+    promises = np.where(last > FAR**2, promises, -np.inf)
     best = np.argmax(promises)
     chosen = np.flatnonzero(free)[order[: best + 1]]
     sets = [RowSet("group", column, labels == x, score[x] / information[x]) for x in chosen]
@@ -391,25 +394,3 @@ def with_shifts(
         own_draws=None,
         scalings=None,
     )
-
-
-def reasons(model: LatentGaussianModel, sets: Sequence[RowSet], outlier: Array) -> Array:
-    """Say why each row is set aside, with shape (n,); the text is empty for the others.
-
-    A single row is blamed on a predictor that lies far out, if its response is like any other.
-    """
-    texts, y = np.where(outlier, "response", "").astype(object), model.response
-    suspects = (
-        outlier & (y >= y[~outlier].min(initial=np.inf)) & (y <= y[~outlier].max(initial=-np.inf))
-    )
-    furthest = np.full(len(y), _FAR)
-    for column in model.columns if suspects.any() else ():
-        clean = column.values[~outlier]
-        if column.group_at is None and len(np.unique(clean)) > 2:
-            distance = np.abs(column.values - clean.mean()) / clean.std()
-            for row in np.flatnonzero(suspects & (distance > furthest)):
-                alone = RowSet("predictor", column, np.arange(len(y)) == row, 0.0)
-                texts[row], furthest[row] = alone.describe(), distance[row]
-    for row_set in sets:
-        texts[row_set.rows] = row_set.describe()
-    return texts.astype(str)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.posterior import ConditionalPosterior
@@ -29,6 +30,8 @@ class Screening:
     ----------
     outlier, ambiguous, standardised : ndarray of shape (n,)
         As in `OutlierDiagnostics`, but flagged only on evidence beyond chance.
+    probability : ndarray of shape (n,)
+        That each row is an error.
     variance_inflation : float
         As from the `OutlierModel`.
     sets : tuple of RowSet
@@ -42,6 +45,7 @@ class Screening:
     outlier: Array
     ambiguous: Array
     standardised: Array
+    probability: Array
     variance_inflation: float
     sets: tuple[RowSet, ...] = ()
     gain: float = 0.0
@@ -63,7 +67,9 @@ def screen(plain: ConditionalPosterior) -> Screening:
     ]
     if not (sets := reading.sets or tuple(found[:1])):
         return single
-    return replace(single, outlier=reading.flags, sets=sets)
+    return replace(
+        single, outlier=reading.flags, probability=reading.error_probability(), sets=sets
+    )
 
 
 def _screen_singly(plain: ConditionalPosterior) -> Screening:
@@ -72,12 +78,14 @@ def _screen_singly(plain: ConditionalPosterior) -> Screening:
     mean, variance, _ = outliers.plain.loo_moments()
     z, none = np.nan_to_num((y - mean) / np.sqrt(variance)), np.zeros(len(y), dtype=bool)
     if not outliers.suspicious():
-        return Screening(none, none, z, 1.0)
+        return Screening(none, none, z, expit(outliers.lone_error_odds()), 1.0)
     diagnostics = diagnose(outliers)
     inflation, clean = outliers.variance_inflation(diagnostics.best), ~diagnostics.outlier
     gains = diagnostics.best.log_density - outliers.plain.loo_log_density() - _FITTING_GAIN / len(y)
     if clean.all() or (gains.sum() < _DECISIVE_GAIN and np.abs(z).max() < extreme_residual(len(y))):
-        return Screening(none, diagnostics.ambiguous, z, inflation)
+        return Screening(
+            none, diagnostics.ambiguous, z, expit(outliers.lone_error_odds()), inflation
+        )
 
     gains, squares = np.clip(gains, -_LARGEST_GAIN, _LARGEST_GAIN), (y - mean) ** 2
     robust_error = np.mean(diagnostics.residual[clean] ** 2)
@@ -92,6 +100,7 @@ def _screen_singly(plain: ConditionalPosterior) -> Screening:
         diagnostics.outlier,
         diagnostics.ambiguous,
         diagnostics.standardised,
+        outliers.error_probability(diagnostics.best),
         inflation,
         (),
         gain,

@@ -1,14 +1,17 @@
 """Undo Bambi's tidying of the draws, so that they are again those of its PyMC model."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL
+from pymc_cpp.readers.variables import Draws, UnconstrainedDensity, Variables
 
 
 def _with_offsets(fit: Fit, graph: Any, terms: Sequence[Term]) -> Fit:
@@ -23,15 +26,15 @@ def _with_offsets(fit: Fit, graph: Any, terms: Sequence[Term]) -> Fit:
     )
 
 
-def _centred(fit: Fit, model: Any, terms: Sequence[Term]) -> Fit:
-    """Move the intercepts back to the means of the predictors."""
+def _centred(fit: Fit, model: Any, terms: Sequence[Term], sign: int = 1) -> Fit:
+    """Move the intercepts back to the means of the predictors, or with a `sign` of -1 away."""
     changes: dict[str, Any] = {}
     for term in terms:
         if term.centre is not None:
             name = name_of(parameters_of(model)[term.parameter].intercept_term)
             shift = fit.draws(term.name).reshape(fit.size, -1) @ term.centre.astype(float)
             shift = xr.Variable(("chain", "draw"), shift.reshape(fit.posterior.sizes["chain"], -1))
-            changes[name] = changes.get(name, fit.posterior[name]) + shift
+            changes[name] = changes.get(name, fit.posterior[name]) + sign * shift
     return fit.with_draws(changes)
 
 
@@ -51,3 +54,34 @@ def versions_of_draws(fit: Fit, model: Any, terms: Sequence[Term]) -> list[Fit]:
         ) from error
     signed = fit.posterior.attrs.get("modeling_interface") == "bambi"
     return options if signed or fit.from_mcmc else options[::-1]
+
+
+@dataclass
+class TidiedVariables(Variables):
+    """A PyMC model's `Variables`, with intercepts that are moved as Bambi moved the user's."""
+
+    untidied: Variables
+    bambi_model: Any
+    terms: Sequence[Term]
+
+    def __post_init__(self) -> None:
+        inner = self.untidied
+        self.model, self.exact, self.others = inner.model, inner.exact, inner.others
+
+    def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
+        """See `Variables`."""
+        return self.untidied.free(theta, coefficients, origins)
+
+    def density(self, kept: Array) -> UnconstrainedDensity:
+        """See `Variables`."""
+        return self.untidied.density(kept)
+
+    def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
+        """See `Variables`."""
+        fit = Fit({"posterior": self.untidied.posterior(free, generator)})
+        return _centred(fit, self.bambi_model, self.terms, -1).posterior
+
+
+def were_moved(fit: Fit, version: Fit) -> bool:
+    """Tell whether one of the `versions_of_draws` has other intercepts than the fit."""
+    return any(not x.equals(version.posterior[name]) for name, x in fit.posterior.items())

@@ -96,6 +96,11 @@ class FrameReader:
             closed |= categorical and dtype.ordered and name in in_design
             self.kinds[name] = ColumnKind(dtype, labels, closed)
 
+    @property
+    def numeric(self) -> list[str]:
+        """Those of the columns that hold numbers, and not labels."""
+        return [x for x, kind in self.kinds.items() if not kind.labels and kind.dtype.kind in "iuf"]
+
     def __call__(self, table: Table) -> pd.DataFrame:
         """Return the columns that the terms read, checked."""
         available = {column.label: column for column in conform(table, 0, self.names).columns()}

@@ -21,10 +21,11 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.matrices import UNSEEN, NewMatrices, Rows
-from pymc_cpp.readers.bambi.draws import versions_of_draws
+from pymc_cpp.readers.bambi.draws import TidiedVariables, versions_of_draws, were_moved
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
     TRIALS,
+    categories,
     outcome_reader,
     read_censoring,
     response_term,
@@ -50,6 +51,7 @@ from pymc_cpp.readers.pymc.own_draws import at_every_draw
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
 from pymc_cpp.readers.specification import ModelSpecification
+from pymc_cpp.readers.variables import Variables
 
 
 def _training_rows(model: Any) -> pd.DataFrame:
@@ -94,6 +96,7 @@ class _NewRows:
     def encode(self, table: Table, *, quiet: bool = False) -> Rows:
         frame = self.frames(table)
         rows = {"row": np.zeros(len(frame), dtype=bool)}
+        rows |= {f"raw {x}": frame[[x]].to_numpy(float) for x in self.frames.numeric}
         for term in self.terms:
             rows[f"{term.key} columns"] = term.columns(frame)
             if not quiet:
@@ -202,10 +205,16 @@ def _training_columns(
     terms: Sequence[Term], data: pd.DataFrame, frames: FrameReader
 ) -> list[TrainingColumn]:
     """Return the numeric columns that the terms read, and each grouping factor once."""
-    numeric = [
-        x for x, kind in frames.kinds.items() if not kind.labels and kind.dtype.kind in "iuf"
-    ]
-    columns = {name: TrainingColumn(name, data[name].to_numpy(float)) for name in numeric}
+    fitted = [x for term in terms if term.kind != "offset" for x in term.components]
+    predictors = {name for x in fitted for name in x.expression.columns()}
+    columns = {
+        name: TrainingColumn(
+            name,
+            data[name].to_numpy(float),
+            place=(f"raw {name}", 0) if name in predictors else None,
+        )
+        for name in frames.numeric
+    }
     for term in terms:
         if term.kind == "group":
             name, groups = ":".join(x.name for x in term.factors), term.groups()
@@ -302,8 +311,15 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         specification = replace(
             specification, model=replace(specification.model, own_draws=sampled)
         )
+    untidied = specification.variables
+
+    def variables() -> Variables:
+        assert untidied is not None
+        return TidiedVariables(untidied(), model, every if were_moved(fit, graph.fit) else [])
+
     return replace(
         specification,
+        variables=variables,
         model=replace(specification.model, columns=_training_columns(terms, data, new_rows.frames)),
         encode=new_rows.encode,
         labels=data.index.to_flat_index().rename(specification.labels.name),
@@ -313,5 +329,6 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         grouped=any(term.kind == "group" for term in terms),
         transform=response_transform(model, data),
         outcome=outcome_reader(model, data, observed_var.response),
+        categories=categories(model),
         censoring=read_censoring(model, data, specification.censoring),
     )

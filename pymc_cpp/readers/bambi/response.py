@@ -126,6 +126,12 @@ def _codes(known: KnownLabels, codes: Array, column: Column) -> Array:
     return outcomes
 
 
+def categories(model: Any) -> list[Any]:
+    """Return the labels of a response that has some, in the order of their numbers."""
+    source = _source(model)
+    return list(source.levels) if source.kind == "categoric" else []
+
+
 def outcome_reader(
     model: Any, data: pd.DataFrame, response: Array
 ) -> Callable[[Column], Array] | None:

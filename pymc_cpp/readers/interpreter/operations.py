@@ -23,6 +23,12 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Argmax, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+)
 from scipy.linalg import solve_triangular
 
 from pymc_cpp._util.arrays import Array
@@ -68,6 +74,16 @@ def _matmul(left: Array, right: Array) -> Array:
     return left @ right
 
 
+def _switch(test: Array, yes: Array, no: Array) -> Array:
+    """Most switches in a density only guard its support, and take one branch everywhere."""
+    count, size = np.count_nonzero(test), np.size(test)
+    chosen, other = (yes, no) if count else (no, yes)
+    whole = chosen.shape == np.broadcast(test, yes, no).shape and chosen.dtype == other.dtype
+    if whole and count in (0, size):
+        return chosen
+    return np.where(test, yes, no)
+
+
 def _blockwise(node: Apply, inline: Inline) -> Step:
     op: Any = node.op
     if isinstance(op.core_op, Dot):
@@ -84,6 +100,19 @@ def _blockwise(node: Apply, inline: Inline) -> Step:
         results = [core(*(x[(*i, ...)] for x in full)) for i in np.ndindex(batch)]
         return [np.reshape(r, batch + np.shape(r[0])) for r in zip(*results, strict=True)]
 
+    def index(*inputs: Array) -> list[Array]:
+        """Indices that all batches share act on leading axes, so the batch can trail."""
+        count = 2 if "Inc" in type(op.core_op).__name__ else 1
+        if depth != 1 or any(len(x) > 1 for x in inputs[count:]):
+            return loop(*inputs)
+        size = max(map(len, inputs))
+        arrays = [
+            np.moveaxis(np.broadcast_to(x, (size, *x.shape[1:])), 0, -1) for x in inputs[:count]
+        ]
+        return [np.moveaxis(core(*arrays, *(x[0, ...] for x in inputs[count:]))[0], -1, 0)]
+
+    if isinstance(op.core_op, Subtensor | IncSubtensor | AdvancedSubtensor | AdvancedIncSubtensor):
+        return index
     if type(op.core_op).__name__ != "SolveTriangular" or op.core_op.b_ndim != 1:
         return loop
     options = {name: getattr(op.core_op, name) for name in ("lower", "unit_diagonal")}
@@ -161,6 +190,9 @@ def _run_compiled(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 def step_for(node: Apply, inline: Inline) -> Step:
     """Return a function from a node's input values to its output values."""
     op: Any = node.op
+    if isinstance(getattr(op, "scalar_op", None), ps.Switch):
+        kind = float if node.outputs[0].type.dtype.startswith("float") else None
+        return lambda test, *branches: [_switch(test, *(np.asarray(x, kind) for x in branches))]
     if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, len(node.inputs))):
         if node.outputs[0].type.dtype.startswith("float"):
             # NumPy would take the logarithm of an int8 in half precision.

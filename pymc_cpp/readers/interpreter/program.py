@@ -5,7 +5,7 @@ variable be given a value, of any length, and lets work on the data be done once
 """
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from typing import Any
 
@@ -26,6 +26,25 @@ def substitute(outputs: Sequence[Variable], replacements: Mapping[Variable, Vari
         twin = Apply(node.op, inputs, [output.type.make_variable() for output in node.outputs])
         for old, new in zip(node.outputs, twin.outputs, strict=True):
             copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
+
+
+def rewritten(
+    outputs: Sequence[Variable],
+    replacement: Callable[[Any, list[Any]], Any],
+    blockers: Iterable[Variable] = (),
+) -> list[Any]:
+    """Copy a graph up to some `blockers`, and offer each node of one output to `replacement`.
+
+    That takes the operation and its copied inputs, and returns a new output, or None for no change.
+    """
+    copies: dict[Variable, Variable] = {}
+    for node in toposort(outputs, blockers=list(blockers)):
+        inputs = [copies.get(variable, variable) for variable in node.inputs]
+        new = replacement(node.op, inputs) if len(node.outputs) == 1 else None
+        fresh = [output.type.make_variable() for output in node.outputs]
+        results = Apply(node.op, inputs, fresh).outputs if new is None else [new]
+        copies.update(zip(node.outputs, results, strict=True))
     return [copies.get(output, output) for output in outputs]
 
 

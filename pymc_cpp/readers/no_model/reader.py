@@ -9,7 +9,7 @@ import numpy as np
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.model.columns import matrix_columns
+from pymc_cpp.core.model.columns import column_names, matrix_columns
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.likelihoods.noise import Normal
 from pymc_cpp.core.model.matrices import Prior, Rows
@@ -202,7 +202,11 @@ def _read(
         return used[rows] @ beta[draws].T, replace(observation, inputs=inputs)
 
     own_draws = SampledPredictor(lambda x: x["design"] @ beta.T, lambda _: observation, at_training)
-    model = replace(model, own_draws=own_draws, columns=matrix_columns("X", used, None, "design"))
+    every = ["intercept"]
+    for x in predictors:
+        every += column_names(x.name or "X", x.width, x.labels)
+    columns = matrix_columns("X", used, [every[j] for j in best.columns], "design")
+    model = replace(model, own_draws=own_draws, columns=columns)
 
     owner = np.repeat(np.arange(-1, len(widths)), [1, *widths])
     needed = [p for i, p in enumerate(predictors) if i in owner[best.columns]]

@@ -1,6 +1,8 @@
 """Read a PyMC model as a latent Gaussian model, and check the result."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,8 +33,10 @@ from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.obstacles import find_obstacle
 from pymc_cpp.readers.pymc.own_draws import GraphAtDraws
 from pymc_cpp.readers.pymc.provenance.data_check import UNCHECKED, DataCheck, check_data
+from pymc_cpp.readers.pymc.variables.graph_variables import GraphVariables
 from pymc_cpp.readers.response import Censoring, ResponseTransform
 from pymc_cpp.readers.specification import ModelSpecification
+from pymc_cpp.readers.variables import Variables
 
 _PRECISION_DRAWS = 200  # enough to average a row's precision over
 # Measured at the peak; a kernel takes 6 to 15.
@@ -71,7 +75,7 @@ class GraphReader:
         model, kind = self._additive() if observed_var.link is None else self._non_gaussian()
         approximations = list(filter(None, [model.likelihood.approximation]))
         if roles.approximate:
-            model = self._approximate_prior(model)
+            model = self._approximate_prior(model, row_model)
             approximations.append(
                 f"Gaussian approximation to the prior of {', '.join(roles.approximate)}, "
                 "fitted to the draws"
@@ -105,7 +109,17 @@ class GraphReader:
             _response_transform(self._graph, observed_var),
             censoring=Censoring(_PASS_BOUNDS) if link and link.censored else None,
             shape_varies=self._at_draws is not None and self._at_draws.shape_varies(),
+            variables=partial(self._variables, model),
         )
+
+    def _variables(self, model: LatentGaussianModel) -> Variables:
+        """Take any local coefficients out of the kernel again, since they need draws too."""
+        graph, roles, row_model = self._graph, self.roles, self.row_model
+        if len(row_model.kept) < row_model.coefficients.size:
+            row_model = RowModel(graph, self._observed_var, roles, [])
+            model = replace(model, latent=row_model.training)
+            model = self._approximate_prior(model, row_model) if roles.approximate else model
+        return GraphVariables(graph, self._observed_var, roles, row_model, model)
 
     def _model(self, **parts: Any) -> LatentGaussianModel:
         row_model = self.row_model
@@ -151,8 +165,10 @@ class GraphReader:
         for draw in self._hyper.sample(_PRECISION_DRAWS):
             yield [np.broadcast_to(x, seen.shape)[seen] for x in program(graph.point(needed, draw))]
 
-    def _approximate_prior(self, model: LatentGaussianModel) -> LatentGaussianModel:
-        names, coefficients = self.roles.approximate, self.row_model.coefficients
+    def _approximate_prior(
+        self, model: LatentGaussianModel, row_model: RowModel
+    ) -> LatentGaussianModel:
+        names, coefficients = self.roles.approximate, row_model.coefficients
         draws = coefficients.vector(np.arange(self._graph.fit.size), names)
         if len(draws) < draws_needed(draws.shape[1]):
             raise ValueError(
@@ -161,7 +177,7 @@ class GraphReader:
                 "preferably a thousand."
             )
         columns = np.concatenate([coefficients.columns[name] for name in names])
-        return with_recovered_prior(model, np.searchsorted(self.row_model.kept, columns), draws)
+        return with_recovered_prior(model, np.searchsorted(row_model.kept, columns), draws)
 
 
 def read_pymc(

@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, mixture
-from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
+from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise, Outliers
 
 CASES = {"normal": ([], stats.norm(1, 2)), "t": ([6.0], stats.t(6, 1, 2))}
 Y = np.array([-9.0, 0.5, 4.0])
@@ -42,11 +43,13 @@ def test_a_gaussian_predictor_is_integrated_out():
 
 
 def test_draws_of_skewed_noise_with_outliers_follow_its_cdf():
-    parts = np.array([[0.6, 0.3], [-0.5, 1.0], [0.3, 1.5]])
-    noise = AdditiveNoise(*parts, outlier_scale=8.0)
+    parts = np.array([[0.7, 0.3], [-0.5, 1.0], [0.3, 1.5]])
+    seen = ErrorsSeen.of(np.array([-9.0, 20.0]), np.array([1.0, 3.0]))
+    noise = AdditiveNoise(*parts, outliers=Outliers(0.1, seen, 8.0))
     drawn, marginal = (
         noise.sample(1, np.arange(5), 4000).ravel(),
         noise.marginal(*np.eye(3)[2, :, None]),
     )
     assert stats.kstest(drawn, marginal.cdf).pvalue > 1e-3
-    assert np.mean(np.abs(drawn) > 8) == pytest.approx(0.05, abs=0.007)
+    assert np.mean(drawn > 10) == pytest.approx(0.075, abs=0.007)
+    assert np.abs(drawn).max() < 25

@@ -105,6 +105,7 @@ def test_a_t_that_is_bounded_on_one_side_keeps_its_other_tail(kind):
         (lambda x: 1 - pt.exp(-pt.exp(x)), stats.gumbel_l),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_both_outcomes_are_scored_far_out(link, distribution):
     y = np.random.default_rng(0).binomial(20, distribution.cdf(X))
     model, idata, a, b = gridded(
@@ -118,6 +119,7 @@ def test_both_outcomes_are_scored_far_out(link, distribution):
     np.testing.assert_allclose(found, special.logsumexp(each, axis=1) - np.log(400), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_the_top_category_is_scored_as_finely_as_the_bottom_one():
     cuts = np.array([-0.5, 0.5])
     y = np.digitize(3 * X + np.random.default_rng(0).logistic(size=40), cuts)

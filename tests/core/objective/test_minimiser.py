@@ -39,6 +39,7 @@ def test_reference_values(sigmas):
         assert oracle.minimiser(refits, divergence, alpha) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(3, 14),

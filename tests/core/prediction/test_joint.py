@@ -33,6 +33,7 @@ def test_each_row_keeps_its_own_distribution():
 
 
 @pytest.mark.parametrize("name", ["gp_marginal_numpy", "gp_latent"])
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_a_process_is_shared_by_rows_far_from_the_data(name):
     model, idata = zoo.fitted(name)
     idata, new = thinned(idata, slice(100)), np.array([[9.0], [9.01], [-30.0]])

@@ -88,6 +88,7 @@ def test_a_term_gives_each_row_its_training_value(term, column):
         np.testing.assert_allclose(found, expected[-len(found) :], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_a_summary_stays_at_its_training_value_beyond_the_range():
     new = pd.DataFrame({"year": [1990, 2030]})
     found = predicted("y ~ I(year - np.min(year))", new).prediction

@@ -109,6 +109,7 @@ def test_a_rebuilt_model_serves_and_stays_unbuilt():
 
 
 @pytest.mark.parametrize(("name", "message"), [("terms", "beyond the knots"), ("hsgp", "the box")])
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_extrapolation_warns(name, message):
     model, idata = fitted(name)
     with pytest.warns(pymc_cpp.CPPWarning, match=message):

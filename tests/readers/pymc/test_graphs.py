@@ -162,6 +162,7 @@ def test_kernels_on_columns_of_one_plain_matrix():
     np.testing.assert_allclose(flat(result, "cpp", "y")[0], expected, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
 def test_columns_that_active_dims_reorders_get_a_warning():
     inputs = zoo.XZ + np.array([0, 100])
     gp = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(2, 2.0, active_dims=[1, 0]))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import thinning
 
 Domain = tuple[float, float]
 ANY: Domain = -np.inf, np.inf
@@ -63,6 +64,11 @@ class Likelihood:
         return False
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether a single response may have a probability above 0."""
+        return self.discrete
+
+    @property
     def linear_score(self) -> bool:
         """Whether it is an exponential family in the response itself, given its dispersion."""
         return False
@@ -86,6 +92,14 @@ class Likelihood:
             self,
             **{k: x.map(function) if isinstance(x, Likelihood) else function(x) for k, x in pairs},
         )
+
+    def with_draws(self, most: int | None) -> Self:
+        """Keep at most so many evenly spaced draws, of parameters of shape (rows, draws)."""
+        return self.map(lambda x: x[:, thinning(x.shape[1], most)])
+
+    def condensed(self, count: int) -> Self:
+        """Return at most `count` parts, whose mixture has about the same quantiles."""
+        return self.with_draws(count)
 
     def valid(self) -> Array:
         """Mark where the parameters, of shape (rows, k), are all in their ranges."""

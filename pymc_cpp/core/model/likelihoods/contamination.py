@@ -1,7 +1,7 @@
 """The likelihood of gross errors: responses that have nothing to do with their predictors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import special, stats
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.base import ANY, Likelihood
 from pymc_cpp.core.model.likelihoods.counts import BetaBinomial, Count
+from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
 from pymc_cpp.core.model.likelihoods.positive import Beta, Positive
 from pymc_cpp.core.model.likelihoods.wrapped import Wrapped, ZeroInflated
@@ -20,7 +21,6 @@ _WARPED_WIDTH, _WIDTH = 1.0, 4.0
 _LEAST_WARPED_SPREAD = 0.7
 _CONCENTRATION = 2.0  # of a beta-binomial; at one half it is uniform
 _HURDLE = 0.9  # the share that is not 0
-_LARGEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,6 @@ class LogLogisticCount(Count):
         gap = np.log(-np.expm1(-np.log1p(1 / y) / self.scale))
         return special.log_expit(-low) + special.log_expit(high) + gap
 
-    def sample(self, generator: np.random.Generator, size: int) -> Array:
-        return np.minimum(
-            np.exp(generator.logistic(self.centre, self.scale, size)), _LARGEST
-        ).astype(np.int64)
-
 
 @dataclass(frozen=True)
 class Cauchy(Likelihood):
@@ -72,10 +67,16 @@ class Cauchy(Likelihood):
 
 @dataclass(frozen=True)
 class Contaminated(Wrapped):
-    """Mostly the base, whose moments it reports, and otherwise a gross error."""
+    """Mostly the base, whose moments it reports, and otherwise a gross error.
+
+    An error's score is that of `gross`. In the cdf and the draws it is one of those `seen`, if any.
+    A continuous one is spread by an sd of `blur` on the warped scale.
+    """
 
     gross: Likelihood
     share: Array
+    seen: ErrorsSeen | None = field(default=None, kw_only=True)
+    blur: float = field(default=0.0, kw_only=True)
     domains = ANY, ANY, ANY
 
     def log_density(self, y: Array) -> Array:
@@ -87,7 +88,14 @@ class Contaminated(Wrapped):
         return np.logaddexp(np.log1p(-self.share) + clean, gross)
 
     def cdf(self, y: Array) -> Array:
-        return (1 - self.share) * self.base.cdf(y) + self.share * self.gross.cdf(y)
+        if self.seen is None:
+            errors = self.gross.cdf(y)
+        else:
+            (values, masses), (low, high) = self.seen, self.bounds()
+            gaps = np.nan_to_num(self.warp(y)[..., None] - self.warp(values), nan=np.inf)
+            each = gaps >= 0 if self.discrete else special.ndtr(gaps / self.blur)
+            errors = np.where(y >= high, 1.0, (y >= low) * (each @ masses))
+        return (1 - self.share) * self.base.cdf(y) + self.share * errors
 
     def log_tail(self, y: Array, side: int) -> Array:
         clean = np.log1p(-self.share) + self.base.log_tail(y, side)
@@ -98,9 +106,16 @@ class Contaminated(Wrapped):
 
     def sample(self, generator: np.random.Generator, size: int) -> Array:
         drawn = 1 * self.base.sample(generator, size)
-        if (wrong := np.flatnonzero(generator.random(size) < self.share)).size:
-            part = self.gross.map(lambda x: x if len(x) == 1 else x[wrong])
-            drawn[wrong] = part.sample(generator, wrong.size)
+        if not (wrong := np.flatnonzero(generator.random(size) < self.share)).size:
+            return drawn
+        part = self.map(lambda x: x if len(x) == 1 else x[wrong])
+        if self.seen is None:
+            drawn[wrong] = part.gross.sample(generator, wrong.size)
+        else:
+            errors = generator.choice(self.seen.values, wrong.size, p=self.seen.masses)
+            if not self.discrete:
+                errors = self.unwarp(generator.normal(self.warp(errors), self.blur))
+            drawn[wrong] = np.clip(errors, *part.bounds())
         return drawn
 
 

@@ -4,10 +4,9 @@
 
 If ``eta`` is Gaussian, each part stays Normal when it is integrated out. Normal noise has one
 part. A Student-t is a Normal whose precision is Gamma(nu / 2, nu / 2), taken on a grid. Robust
-mode fits the parts, and leaves a share to outliers, which are Cauchy.
+mode fits the parts, and adds a share of `Outliers`.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -15,14 +14,38 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
 from pymc_cpp._util.jit import compiled
 from pymc_cpp._util.streams import Stream, normals, uniforms
 from pymc_cpp.core.model.likelihoods.base import ANY, POSITIVE, Likelihood
+from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
 
 _PRECISIONS = 32
 # The Gamma's mass that the grid leaves out. Low precisions make the tails, so less goes there.
 _LOWER_TAIL, _UPPER_TAIL = 1e-9, 1e-6
 _LEAST_PRECISION = 1e-30
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The values of ``e`` that are errors.
+
+    Attributes
+    ----------
+    share : float
+        Their probability.
+    seen : ErrorsSeen
+        For draws and intervals, their centres; each is as wide as clean noise.
+    width : float
+        For densities, the half-width of a Cauchy.
+    cluster : tuple of float
+        For densities, the share, the mean and the variance of those that are Normal instead.
+    """
+
+    share: float
+    seen: ErrorsSeen
+    width: float
+    cluster: tuple[float, float, float] = 0.0, 0.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -32,10 +55,10 @@ class AdditiveNoise:
     Attributes
     ----------
     shares, means, variances : ndarray of shape (K,)
+        The parts of clean noise.
     variance : float
-        That of a clean error.
-    outlier_scale : float
-        The half-width of the Cauchy part, which has what the shares leave; 0 if there is none.
+        That of clean noise.
+    outliers : Outliers, optional
     expects_outliers : bool
         Whether the user's model discounts outliers itself, so that they earn no warning.
     approximation : str
@@ -46,13 +69,35 @@ class AdditiveNoise:
     means: Array = field(default_factory=lambda: np.zeros(1))
     variances: Array = field(default_factory=lambda: np.ones(1))
     variance: float = 1.0
-    outlier_scale: float = 0.0
+    outliers: Outliers | None = None
     expects_outliers: bool = False
     approximation: str = ""
 
     @property
     def _is_normal(self) -> bool:
-        return len(self.shares) == 1 and not self.outlier_scale
+        return len(self.shares) == 1 and self.outliers is None
+
+    @property
+    def mixed_draws(self) -> int | None:
+        """The most draws that any use of the `marginal` needs, if not all."""
+        return None if self._is_normal else NormalMixture.density_draws
+
+    def parts(self) -> Array:
+        """Return the shares, means and variances of clean noise and the errors seen, as (3, K)."""
+        clean = np.stack([self.shares, self.means, self.variances])
+        if self.outliers is None:
+            return clean
+        share, (values, masses) = self.outliers.share, self.outliers.seen
+        clean[0] *= 1 - share
+        return np.hstack([clean, [share * masses, values, np.full(len(values), self.variance)]])
+
+    @cached_property
+    def quantiles(self) -> tuple[Array, Array]:
+        """Some Normal scores, and about the values of ``e`` that have them."""
+        shares, means, variances = self.parts()
+        values = np.sort(np.ravel(means + np.sqrt(variances) * np.linspace(-5, 5, 11)[:, None]))
+        levels = special.ndtr((values[:, None] - means) / np.sqrt(variances)) @ shares
+        return special.ndtri(levels.clip(1e-15, 1 - 1e-15)), values
 
     def marginal(self, mean: Array, latent: Array, noise: Array) -> Likelihood:
         """Return the distribution of responses whose ``eta`` is N(mean, latent)."""
@@ -61,35 +106,31 @@ class AdditiveNoise:
         return NormalMixture(mean, latent, noise, errors=self)
 
     def contaminate(self, likelihood: Likelihood) -> Likelihood:
-        """Add nothing: any outliers are among the parts."""
+        """Add nothing: the `marginal` holds any outliers."""
         return likelihood
 
     def sample(self, entropy: int, keys: Array, size: int) -> Array:
         """Draw ``e`` for the new rows at some positions, with shape (rows, size)."""
         errors = normals(entropy, Stream.NOISE, keys, size)
         if not self._is_normal:
-            parts = np.stack([self.shares.cumsum(), self.means, np.sqrt(self.variances)])
+            shares, means, variances = self.parts()
             choices = uniforms(entropy, Stream.COMPONENT, keys, size)
-            _mix(errors, choices, parts, float(self.outlier_scale))
+            _mix(errors, choices, np.stack([shares.cumsum(), means, np.sqrt(variances)]))
         return errors
 
 
 @compiled
-def _mix(errors: Array, choices: Array, parts: Array, outlier_scale: float) -> None:
+def _mix(errors: Array, choices: Array, parts: Array) -> None:
     """Turn standard Normal `errors` in place into draws of the parts that `choices` fall in."""
-    count, size = parts.shape[1], errors.shape[1]
+    size = errors.shape[1]
     for i in range(len(errors)):
         chosen = np.zeros(size, np.uint32)
-        for k in range(count if outlier_scale else count - 1):
+        for k in range(parts.shape[1] - 1):
             end = np.float32(parts[0, k])
             for t in range(size):
                 chosen[t] += choices[i, t] > end
         for t in range(size):
-            if chosen[t] < count:
-                errors[i, t] = parts[1, chosen[t]] + parts[2, chosen[t]] * errors[i, t]
-            else:
-                angle = np.pi / 2 * math.erf(errors[i, t] / math.sqrt(2.0))
-                errors[i, t] = outlier_scale * math.tan(angle)
+            errors[i, t] = parts[1, chosen[t]] + parts[2, chosen[t]] * errors[i, t]
 
 
 class LocationScale(Likelihood):
@@ -249,7 +290,7 @@ class NormalMixture(Likelihood):
     noise: Array
     errors: AdditiveNoise = field(kw_only=True)
     domains = ANY, ANY, POSITIVE
-    density_draws = quantile_draws = 200
+    density_draws, quantile_draws = 200, 6
 
     def mean(self) -> Array:
         return self.mu
@@ -258,30 +299,51 @@ class NormalMixture(Likelihood):
         return self.latent + self.errors.variance * self.noise
 
     def cuts(self, z: Array) -> Array:
-        return self.mu + np.sqrt(self.latent + self.noise) * z
+        return self.mu + np.sqrt(self.latent + self.noise) * np.interp(z, *self.errors.quantiles)
 
-    def _scores(self, y: Array) -> tuple[Array, Array]:
-        """Return the Normal parts' standard scores and sd, along a new last axis."""
-        errors, noise = self.errors, self.noise[..., None]
-        sd = np.sqrt(self.latent[..., None] + noise * errors.variances)
-        return ((y - self.mu)[..., None] - np.sqrt(noise) * errors.means) / sd, sd
+    def condensed(self, count: int) -> Self:
+        """Sort the draws by their variance, and pool each run into one with the same moments."""
+        thinned = self.with_draws(self.density_draws)
+        parts = np.stack(np.broadcast_arrays(thinned.mu, thinned.latent, thinned.noise))
+        if (total := parts.shape[2]) <= count:
+            return thinned
+        order = np.argsort(parts[1] + parts[2], axis=1)[None]
+        mu, latent, noise = np.take_along_axis(parts, order, axis=2)
+        centre, starts = mu.mean(axis=1, keepdims=True), np.arange(count) * total // count
+        shift, square, latent, noise = (
+            np.add.reduceat(x, starts, axis=1) / np.diff(starts, append=total)
+            for x in (mu - centre, (mu - centre) ** 2, latent, noise)
+        )
+        return replace(self, mu=centre + shift, latent=latent + square - shift**2, noise=noise)
 
-    def _outliers(self) -> tuple[float, Array]:
-        """Return their share and half-width; ``eta`` adds little to it, so in quadrature."""
-        share = 1 - self.errors.shares.sum() if self.errors.outlier_scale else 0.0
-        return share, np.sqrt(self.latent + (self.errors.outlier_scale or 1.0) ** 2 * self.noise)
+    def _scores(self, y: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+        """Return some Normal parts' standard scores and sd, along a new last axis."""
+        noise = self.noise[..., None]
+        sd = np.sqrt(self.latent[..., None] + noise * variances)
+        return ((y - self.mu)[..., None] - np.sqrt(noise) * means) / sd, sd
 
     def log_density(self, y: Array) -> Array:
-        (z, sd), (share, width) = self._scores(y), self._outliers()
+        errors, outliers = self.errors, self.errors.outliers
+        parts = np.stack([errors.shares, errors.means, errors.variances])
+        if outliers is not None:
+            parts[0] *= 1 - outliers.share
+            parts = np.c_[parts, outliers.cluster] if outliers.cluster[0] else parts
+        z, sd = self._scores(y, *parts[1:])
         exponents = -0.5 * z**2
         peak = exponents.max(axis=-1)
-        parts = (np.exp(exponents - peak[..., None]) / sd) @ self.errors.shares
-        clean = peak + np.log(parts / np.sqrt(2 * np.pi))
-        if not share:
-            return clean
-        return np.logaddexp(clean, np.log(share / np.pi * width / (width**2 + (y - self.mu) ** 2)))
+        total = (np.exp(exponents - peak[..., None]) / sd) @ parts[0]
+        normal = peak + np.log(total / np.sqrt(2 * np.pi))
+        if outliers is None:
+            return normal
+        # The predictor adds little to a Cauchy's width, so in quadrature.
+        share = outliers.share - outliers.cluster[0]
+        width = np.sqrt(self.latent + outliers.width**2 * self.noise)
+        return np.logaddexp(normal, np.log(share / np.pi * width / (width**2 + (y - self.mu) ** 2)))
 
     def cdf(self, y: Array) -> Array:
-        share, width = self._outliers()
-        clean = special.ndtr(self._scores(y)[0]) @ self.errors.shares
-        return clean + share * (0.5 + np.arctan((y - self.mu) / width) / np.pi)
+        shares, *moments = self.errors.parts()
+        return special.ndtr(self._scores(y, *moments)[0]) @ shares
+
+    def sf(self, y: Array) -> Array:
+        shares, *moments = self.errors.parts()
+        return special.ndtr(-self._scores(y, *moments)[0]) @ shares

@@ -33,6 +33,9 @@ class Ordered(Likelihood):
     def cdf(self, y: Array) -> Array:
         return np.sum(self.p * (self._codes <= y[..., None]), axis=-1)
 
+    def sf(self, y: Array) -> Array:
+        return np.sum(self.p * (self._codes > y[..., None]), axis=-1)
+
     def sample(self, generator: np.random.Generator, size: int) -> Array:
         return np.sum(self.p.cumsum(axis=-1)[..., :-1] < generator.random((size, 1)), axis=-1)
 

@@ -23,6 +23,7 @@ class Wrapped(Likelihood):
     """Keeps whatever it does not change of its `base`."""
 
     base: Likelihood
+    has_atoms = True
 
     @property
     def name(self) -> str:

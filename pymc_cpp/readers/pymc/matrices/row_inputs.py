@@ -1,7 +1,7 @@
 """Find the arrays in a graph that have an entry for each row, and swap new rows in."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -122,6 +122,7 @@ class RowInputs:
         self.training: Rows = {
             key: row_input.covariate.values for key, row_input in self.inputs.items()
         }
+        self._known_effects = set(leaves) - _beside_parameters(graph, single)
         self.training["row"] = np.zeros(n, dtype=bool)  # counts the rows of a model with no input
 
         waves = [x for node in nodes for x in _applies(node.outputs[0], ps.Sin | ps.Cos)]
@@ -144,7 +145,9 @@ class RowInputs:
                 name = name if labels else key
                 columns.append(TrainingColumn(name, values[:, 0], partial(_first, key), labels))
             elif not (covariate.is_bound or covariate.is_index):
-                columns += matrix_columns(key, values, covariate.labels, key)
+                own = matrix_columns(key, values, covariate.labels, key)
+                known = row_input.variable in self._known_effects
+                columns += [replace(x, place=None) for x in own] if known else own
         return columns
 
     def values(self, rows: Rows) -> Values:
@@ -157,6 +160,18 @@ class RowInputs:
 
 def _first(key: str, rows: Rows) -> Array:
     return rows[key][:, 0]
+
+
+def _beside_parameters(graph: ModelGraph, expressions: Sequence[Any]) -> set[Any]:
+    """Return the leaves that share a term of a sum with some parameter, as an offset does not."""
+    leaves, pending = set(), list(expressions)
+    while pending:
+        term = pending.pop()
+        if parts := _applies(term, ps.Add | ps.Sub):
+            pending += parts
+        elif graph.uses(term):
+            leaves.update(sources([term]))
+    return leaves
 
 
 def _conditions(node: Apply) -> list[Any]:

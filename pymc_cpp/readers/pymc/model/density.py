@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -79,6 +79,15 @@ def _build_density(graph: ModelGraph, rv: Any) -> Any:
         (imputed,) = (x for x in values.values() if x is not value)
         (density,) = substitute([density], {imputed: value[:1].astype(imputed.dtype)})
     return graph.copy(density)[0]
+
+
+class Unconstrained(NamedTuple):
+    """A log density, its inputs, and the expressions that map the variables to those and back."""
+
+    total: Any
+    inputs: list[Any]
+    forward: list[Any]
+    backward: list[Any]
 
 
 class JointDensity:
@@ -169,13 +178,21 @@ class JointDensity:
     @cached_property
     def _stabilised(self) -> "JointDensity":
         twin = copy.copy(self)
-        for cached in ("_unconstrained", "_gradient"):
+        for cached in ("unconstrained", "_gradient"):
             vars(twin).pop(cached, None)
         twin._programs = {}
         with suppress(Exception):  # then the density stays as written
             terms = substitute(list(self._terms.values()), {})  # rewriting works in place
             terms = rewrite_graph(terms, include=("canonicalize", "stabilize", "specialize"))
             twin._terms = dict(zip(self._terms, terms, strict=True))
+        return twin
+
+    def with_term(self, name: str, term: Any) -> "JointDensity":
+        """Return a copy with another term for one variable, and none for those that are idle."""
+        twin, graph = copy.copy(self), self._graph
+        idle = {rv.name for rv in graph.model.free_RVs} - set(graph.free)
+        twin._terms = {k: x for k, x in self._terms.items() if k not in idle} | {name: term}
+        twin._programs, twin.left_out = {}, [x for x in self.left_out if x not in {name, *idle}]
         return twin
 
     def has(self, name: str) -> bool:
@@ -214,8 +231,8 @@ class JointDensity:
         ]
 
     @cached_property
-    def _unconstrained(self) -> tuple[Any, list[Any], Program]:
-        """The density in unconstrained variables, those, and the map of a draw to them."""
+    def unconstrained(self) -> Unconstrained:
+        """The density as an expression in the unconstrained values of the `testable` variables."""
         inputs, forward, jacobians = [], [], []
         backward: dict[Any, Any] = {}
         for name in self.testable:
@@ -228,11 +245,11 @@ class JointDensity:
             )
             jacobians.append(self._transform(name, "log_jac_det", inputs[-1]).sum())
         total = pt.add(*substitute([*self._terms.values(), *jacobians], backward))
-        return total, inputs, Program(forward)
+        return Unconstrained(total, inputs, forward, list(backward.values()))
 
     @cached_property
     def _gradient(self) -> Program:
-        total, inputs, _ = self._unconstrained
+        total, inputs, *_ = self.unconstrained
         return Program(pytensor.grad(total, inputs, disconnected_inputs="ignore"))
 
     def scores(self, data: Values, draws: Array) -> tuple[Array, Array]:
@@ -245,7 +262,8 @@ class JointDensity:
         owners : ndarray of str, shape (d,)
             The variable that each belongs to.
         """
-        total, inputs, forward = self._unconstrained
+        total, inputs, transforms, _ = self.unconstrained
+        forward = Program(transforms)
         points = [self._point(draw) for draw in draws]
         free = [forward(data | point) for point in points]
         points = [p | dict(zip(inputs, x, strict=True)) for p, x in zip(points, free, strict=True)]

@@ -1,6 +1,7 @@
 """Present a model that has named dimensions or sparse matrices as one of plain tensors."""
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import pymc as pm
@@ -145,5 +146,9 @@ def plain_model(model: pm.Model) -> pm.Model:
     plain.free_RVs = [lowering.plain[rv] for rv in model.free_RVs]
     plain.observed_RVs = [lowering.plain[rv] for rv in model.observed_RVs]
     plain.potentials = list(map(lowering.expression, model.potentials))
+    plain.deterministics = []
+    for original in model.deterministics:
+        with suppress(Exception):  # it has data of its own, which no density needs
+            plain.deterministics.append(lowering.expression(original).copy(original.name))
     plain.named_vars = {name: lowering.plain.get(x, x) for name, x in model.named_vars.items()}
     return plain

@@ -1,0 +1,1 @@
+"""A PyMC model's own variables and density, for the robust posterior."""
