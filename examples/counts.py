@@ -44,7 +44,9 @@ with pm.Model(coords={"patient": patients.index}) as poisson:
 
 # %%
 grid = pd.Series(np.linspace(6, 150, 40), name="before")
-widened = pymc_cpp.predict(poisson_fit, grid, model=poisson, robust=True, interval="predictive")
+widened = pymc_cpp.predict(
+    poisson_fit, grid, model=poisson, robust=True, future_errors=False, interval="predictive"
+)
 _ = pymc_cpp.plots.plot_curve(widened, grid, patients["Base"])
 
 # %%
@@ -73,7 +75,7 @@ with pm.Model(coords={"woman": women.index}) as logistic:
     logistic_fit = pm.sample(**SAMPLING)
 
 grid = pd.Series(np.linspace(55, 200, 40), name="glucose")
-result = pymc_cpp.predict(logistic_fit, grid, model=logistic, robust=True)
+result = pymc_cpp.predict(logistic_fit, grid, model=logistic, robust=True, interval="mean")
 pymc_cpp.plots.plot_curve(result, grid, women["glu"]).set_xlim(50, 205)
 print("flagged:", women.loc[result["cpp_diagnostics"]["outlier"].to_numpy(), "glu"].tolist())
 

@@ -49,7 +49,7 @@ def main():
     print("\nEach training row, predicted from the rest:", scores.round(2), sep="\n")
 
     grid = pd.Series(np.linspace(148, 178, 30), name="height (cm)")
-    curve = predictor.predict(grid.to_numpy(), interval="predictive")
+    curve = predictor.predict(grid.to_numpy(), future_errors=False, interval="predictive")
     figure, (whole, close) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for axis in whole, close:
         pymc_cpp.plots.plot_curve(curve, grid, training["height"], ax=axis)

@@ -35,13 +35,14 @@ result = pymc_cpp.predict(fit, new, y_new=y_new, robust=True, random_seed=0)
 # ## What is predicted?
 
 # %%
-_ = plots.plot_curve(result, new["x"], training["x"], ci_prob=0.7)
+clean = pymc_cpp.predict(fit, new, robust=True, future_errors=False, interval="predictive")
+_ = plots.plot_curve(clean, new["x"], training["x"])
 
 # %% [markdown]
 # ## What can one new response be?
 #
-# Robust mode expects a tenth of new responses to be wrong in the same way. Hence the second bump,
-# which a wide interval reaches into.
+# That band was for a clean response. By default, robust mode expects a tenth of new responses to be
+# wrong in the same way as the old. Hence the second bump, which a wide interval reaches into.
 
 # %%
 _ = plots.plot_predictive(result, coords={"new_row": [60, 61]})

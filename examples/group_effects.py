@@ -46,7 +46,13 @@ az.summary(idata, var_names=["Days", "1|Subject_sigma", "Days|Subject_sigma", "s
 
 # %%
 result = pymc_cpp.predict(
-    idata, held_out, model=model, robust=True, y_new=held_out["Reaction"], random_seed=1
+    idata,
+    held_out,
+    model=model,
+    robust=True,
+    future_errors=False,
+    y_new=held_out["Reaction"],
+    random_seed=1,
 )
 pymc_cpp.summary(result).loc[["370 day 9", "371 day 9", "372 day 9"]].round(1)
 

@@ -56,7 +56,7 @@ az.summary(idata)
 
 # %%
 paper = pymc_cpp.predict(idata, grid, model=model)
-robust = pymc_cpp.predict(idata, grid, model=model, robust=True, random_seed=1)
+robust = pymc_cpp.predict(idata, grid, model=model, robust=True, future_errors=False, random_seed=1)
 student_model, student_idata = fit(pm.StudentT, nu=4)
 student = pymc_cpp.predict(student_idata, grid, model=student_model)
 

@@ -17,7 +17,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 @pytest.mark.parametrize(
-    "name", ["air_quality", "outliers", "curves", "group_effects", "counts", "gallery"]
+    "name", ["auctions", "air_quality", "outliers", "curves", "group_effects", "counts", "gallery"]
 )
 @pytest.mark.filterwarnings("ignore::pymc_cpp.CPPWarning")
 def test_notebook(name, monkeypatch):
@@ -36,6 +36,8 @@ def test_getting_started_runs_as_pasted():
     with pytest.warns(pymc_cpp.CPPWarning, match="look like outliers"):
         exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
     plt.close("all")
+    assert list(variables["suspects"].query("outlier").index.sort_values()) == [35, 42, 47]
+    assert variables["clean"]["posterior"]["b"].mean() == pytest.approx(2, abs=0.15)
     assert variables["scores"].index[0] == "robust"
     assert pymc_cpp.summary(variables["result"]).prediction.tolist() == pytest.approx(
         [5, 19], abs=0.6

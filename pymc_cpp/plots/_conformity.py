@@ -17,13 +17,20 @@ from pymc_cpp.plots._common import (
 )
 
 _LABELS = 8
+_MARGIN = 3  # in points, around a label; it also allows for a later change of the layout
+_PLACES = [
+    ((x * 7, y * 5), across, up)
+    for y, up in ((0, "center"), (1, "bottom"), (-1, "top"))
+    for x, across in ((1, "left"), (-1, "right"))
+]
 _FULL_WEIGHT = 0.95
 
 
 def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None) -> Any:
     """Plot each training row's leave-one-out residual against its leverage.
 
-    Where the rows' weights differ, they shade the dots.
+    Where the rows' weights differ, they shade the dots. The worst rows are labelled, as far as
+    there is room.
 
     Parameters
     ----------
@@ -94,20 +101,26 @@ def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None)
     axis.margins(0.08)
     axis.set(xlabel="leverage", ylabel="leave-one-out residual / sd")
     worst = flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:_LABELS]]
-    _label_points(axis, worst.index, worst[["leverage", "z"]].to_numpy())
+    _label_points(axis, worst.index, *(x[["leverage", "z"]].to_numpy() for x in (worst, flagged)))
     return axis
 
 
-def _label_points(axis: Any, labels: Any, points: Array) -> None:
-    """Label points in turn, leaving out any label that would cover an earlier one."""
-    axis.get_xlim(), axis.get_ylim()  # settles the limits, on which positions depend
-    taken: list[Any] = []
+def _label_points(axis: Any, labels: Any, points: Array, others: Array) -> None:
+    """Label points in turn, wherever there is room: clear of labels, the legend and `others`."""
+    axis.figure.draw_without_rendering()  # settles the limits and the layout
+    taken, dots = [axis.get_legend().get_window_extent()], axis.transData.transform(others)
+    pixels = axis.figure.dpi / 72
     for label, point in zip(labels, points, strict=True):
-        for side, alignment in ((6, "left"), (-6, "right")):
-            style = {"textcoords": "offset points", "fontsize": "small", "ha": alignment}
-            text = axis.annotate(str(label), point, (side, 0), va="center", **style)
-            box = text.get_window_extent()
-            if not box.count_overlaps(taken):
+        own = axis.transData.transform(point)
+        for offset, across, up in _PLACES:
+            distances = np.hypot(*(dots - own - pixels * np.array(offset)).T)
+            if distances.min() < pixels * (np.hypot(*offset) - 1):
+                continue  # the label would seem to be another point's
+            style = {"textcoords": "offset points", "fontsize": "small", "ha": across, "va": up}
+            text = axis.annotate(str(label), point, offset, in_layout=False, **style)
+            box = text.get_window_extent().padded(_MARGIN * pixels)
+            inside = axis.bbox.count_contains(box.corners()) == 4
+            if inside and not box.count_overlaps(taken) and not box.count_contains(dots):
                 taken.append(box)
                 break
             text.remove()

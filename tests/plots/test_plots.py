@@ -210,3 +210,32 @@ def test_the_shaded_interval_is_the_results_own(result):
     np.testing.assert_allclose(shaded("80% interval"), own)
     quartiles = np.quantile(flat(result, "cpp_predictive", "x")[:, 0], [0.25, 0.75])
     np.testing.assert_allclose(shaded("50% interval", ci_prob=0.5), quartiles)
+
+
+def test_the_labels_of_crowded_outliers_do_not_overlap():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"one": 1.0, "x": rng.normal(size=200)}, [f"case {i}" for i in range(200)])
+    y = X.x + rng.normal(size=200) + 12 * (np.arange(200) < 20)
+    result = pymc_cpp.predict(pymc_cpp.sample_conjugate(X, y, draws=25), X[:1], robust=True)
+    axis = plots.plot_conformity(result)
+    axis.figure.canvas.draw()
+    boxes = [x.get_window_extent() for x in [*axis.texts, axis.get_legend()]]
+    assert len(axis.texts) >= 2
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert all(axis.bbox.count_contains(box.corners()) == 4 for box in boxes)
+
+
+@pytest.mark.parametrize(
+    ("options", "label"),
+    [
+        (dict(interval="mean"), "80% interval of the mean"),
+        (dict(interval="predictive", future_errors=False), "80% interval of a clean response"),
+    ],
+)
+def test_the_curve_says_what_its_band_is_for(options, label):
+    x = np.linspace(0, 1, 40)
+    y = x + np.random.default_rng(0).normal(0, 0.1, 40) + 5 * (np.arange(40) % 8 == 0)
+    fit = pymc_cpp.sample_conjugate(np.c_[x**0, x], y, draws=25)
+    result = pymc_cpp.predict(fit, np.c_[x**0, x], robust=True, ci_prob=0.8, **options)
+    band = artist(plots.plot_curve(result, x), label).get_paths()[0].vertices[:, 1]
+    assert band.max() == pymc_cpp.summary(result).upper.max() < 1.5
