@@ -48,6 +48,23 @@ def rewritten(
     return [copies.get(output, output) for output in outputs]
 
 
+def merged(outputs: Sequence[Any]) -> list[Any]:
+    """Copy a graph so that an expression that was written twice is one variable."""
+    same: dict[Any, Any] = {}
+    known: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        for x in node.inputs:
+            if isinstance(x, Constant) and x not in same:
+                with suppress(TypeError):  # not every constant can be hashed
+                    same[x] = known.setdefault(x.signature(), x)
+        inputs = [same.get(x, x) for x in node.inputs]
+        twin = Apply(node.op, inputs, [x.type.make_variable() for x in node.outputs])
+        with suppress(TypeError):
+            twin = known.setdefault((node.op, *inputs), twin)
+        same.update(zip(node.outputs, twin.outputs, strict=True))
+    return [same.get(x, x) for x in outputs]
+
+
 def sources(outputs: Iterable[Variable], stop: Iterable[Variable] = ()) -> list[Variable]:
     """List the leaves whose values, and not only shapes, the outputs depend on."""
     seen, leaves, pending = set(stop), [], list(outputs)[::-1]

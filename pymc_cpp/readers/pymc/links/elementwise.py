@@ -5,13 +5,11 @@ or for each node of a quadrature.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Reshape
 
@@ -20,23 +18,6 @@ from pymc_cpp.core.model.likelihoods import Likelihood
 from pymc_cpp.readers.interpreter.operations import broadcasting
 from pymc_cpp.readers.interpreter.program import inline
 from pymc_cpp.readers.pymc.model.likelihoods import bare
-
-
-def merged(outputs: Sequence[Any]) -> list[Any]:
-    """Copy a graph so that an expression that was written twice is one variable."""
-    same: dict[Any, Any] = {}
-    known: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        for x in node.inputs:
-            if isinstance(x, Constant) and x not in same:
-                with suppress(TypeError):  # not every constant can be hashed
-                    same[x] = known.setdefault(x.signature(), x)
-        inputs = [same.get(x, x) for x in node.inputs]
-        twin = Apply(node.op, inputs, [x.type.make_variable() for x in node.outputs])
-        with suppress(TypeError):
-            twin = known.setdefault((node.op, *inputs), twin)
-        same.update(zip(node.outputs, twin.outputs, strict=True))
-    return [same.get(x, x) for x in outputs]
 
 
 def _is_elementwise(variable: Any) -> bool:

@@ -12,8 +12,8 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, ZeroTruncated
 from pymc_cpp.core.model.observation import ObservationModel
-from pymc_cpp.readers.interpreter.program import sources, substitute
-from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop, merged
+from pymc_cpp.readers.interpreter.program import merged, sources, substitute
+from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop
 from pymc_cpp.readers.pymc.links.thresholds import cut_at_thresholds
 from pymc_cpp.readers.pymc.matrices.roles import NotLinearError, assign_roles
 from pymc_cpp.readers.pymc.model.distributions import (

@@ -11,9 +11,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -23,7 +21,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.readers.interpreter.at_draws import AtDraws
-from pymc_cpp.readers.interpreter.program import Program, rewritten
+from pymc_cpp.readers.interpreter.program import Program, merged, rewritten
 from pymc_cpp.readers.pymc.model.density import JointDensity, log_density
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
@@ -128,9 +126,8 @@ class KeptDensity:
         total = _without_checks(total, by_row=False)
         total = vectorize_graph(total, dict(zip(self._inputs, self._batches, strict=True)))
         (total,) = rewritten([total], _with_differences)
-        outputs = FunctionGraph(outputs=[total, *_gradients(total, self._batches)], clone=False)
-        MergeOptimizer().rewrite(outputs)  # a gradient repeats much of its function's work
-        self._program = Program(outputs.outputs).bind(graph.data)
+        outputs = merged([total, *_gradients(total, self._batches)])
+        self._program = Program(outputs).bind(graph.data)
         twice = {x: np.stack([v, v]) for x, v in zip(self._batches, example, strict=True)}
         once = {x: v[:1] for x, v in twice.items()}
         large, small = self._program.known(twice), self._program.known(once)
