@@ -18,6 +18,7 @@ from scipy import optimize, special
 
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS
 from pymc_cpp.core.model.likelihoods.base import POSITIVE, PROBABILITY
+from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount, TruncatedCount
 from pymc_cpp.core.model.likelihoods.counts import TRIALS
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, Truncated, ZeroInflated
 
@@ -75,9 +76,10 @@ class Case:
         values = self.parameters(*theta, x[:, None])
         base = LIKELIHOODS[self.name](*(np.atleast_2d(1.0 * v) for v in values))
         bound, none = np.full((1, 1), self.bound), np.full((1, 1), np.inf)
+        kinds = (CensoredCount, TruncatedCount) if base.discrete else (Censored, Truncated)
         wrapped = {
-            "censored": lambda: Censored(base, -none, bound),
-            "truncated": lambda: Truncated(base, bound, none),
+            "censored": lambda: kinds[0](base, -none, bound),
+            "truncated": lambda: kinds[1](base, bound, none),
             "inflated": lambda: ZeroInflated(base, np.full((1, 1), 0.6)),
         }
         return wrapped.get(self.wrapper, lambda: base)().within_domain()
@@ -204,6 +206,14 @@ def cases(name):
             yield "an unused category", _changed(case, y == 1, 2)
         if name in ("poisson", "binomial", "negative_binomial"):
             yield "more zeros", _drawn(replace(case, wrapper="inflated"))
+            bound = int(np.median(y))
+            capped = replace(case, y=np.minimum(y, bound), wrapper="censored", bound=bound)
+            yield "heavy censoring", capped
+        if name in ("poisson", "binomial"):  # PyMC's rejection sampler fails for a heavier tail
+            yield (
+                "truncation",
+                _drawn(replace(case, wrapper="truncated", bound=2, new=(0, 0.2, 1.5))),
+            )
         return
     thirds = np.quantile(y, [1 / 6, 1 / 2, 5 / 6])
     yield "ties", replace(case, y=thirds[np.abs(y[:, None] - thirds).argmin(axis=1)])

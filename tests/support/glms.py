@@ -218,6 +218,26 @@ def probit_with_free_cutpoints(d, **y):
     pm.OrderedProbit("y", pm.Normal("b", 0, 2) * d("x"), cutpoints(), compute_p=False, **y)
 
 
+@case(rng.normal(MU, 0.4))
+def normal_with_a_link(d, **y):
+    pm.Normal("y", pt.exp(line(d)), spread(), **y)
+
+
+@case(4 * P + 0.2 * rng.standard_t(6, N + M))
+def student_with_a_link(d, **y):
+    pm.StudentT("y", nu=6, mu=4 * pm.math.sigmoid(line(d)), sigma=spread(), **y)
+
+
+@case(np.minimum(rng.poisson(MU), 3))
+def censored_counts(d, **y):
+    pm.Censored("y", pm.Poisson.dist(pt.exp(line(d))), None, 3, **y)
+
+
+@case(stats.poisson.ppf(rng.uniform(*stats.poisson.cdf([[1], [9]], 2 * MU)), 2 * MU).astype(int))
+def truncated_counts(d, **y):
+    pm.Truncated("y", pm.Poisson.dist(pt.exp(line(d))), 2, 9, **y)
+
+
 def build(name, part=slice(N), y=None):
     body, own = CASES[name]
     with pm.Model() as model:

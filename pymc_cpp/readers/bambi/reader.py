@@ -270,11 +270,8 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     require_room(versions[0], rv)
     data_check = check_data(versions, rv.name, None)
 
-    graph, parent, distribution = (
-        data_check.graph,
-        model.family.likelihood.parent,
-        non_gaussian_of(rv),
-    )
+    graph, parent = data_check.graph, model.family.likelihood.parent
+    distribution = non_gaussian_of(rv, linked=model.family.link[parent].name != "identity")
     predictors = {
         key: _linear_predictor(
             graph.model, parameter, [x for x in every if x.parameter == key], len(data)

@@ -17,7 +17,7 @@ from pymc_cpp.readers.interpreter.program import Program
 from pymc_cpp.readers.pymc.encoder import RowEncoder
 from pymc_cpp.readers.pymc.links.search import Rewriting, read_non_gaussian
 from pymc_cpp.readers.pymc.matrices import self_checks
-from pymc_cpp.readers.pymc.matrices.roles import Roles, assign_roles
+from pymc_cpp.readers.pymc.matrices.roles import NotLinearError, Roles, assign_roles
 from pymc_cpp.readers.pymc.matrices.row_inputs import RowInputs
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.matrices.scalings import ScalingReader
@@ -29,6 +29,7 @@ from pymc_cpp.readers.pymc.model.distributions import (
     read_additive,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph
 from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.obstacles import find_obstacle
 from pymc_cpp.readers.pymc.own_draws import GraphAtDraws
@@ -189,13 +190,30 @@ def read_pymc(
     require_room(graph, rv, fit.observed[rv.name].size if rv.name in fit.observed else None)
     data_check = check_data([graph], rv.name, training)
     with data_check.explaining():
-        distribution = non_gaussian_of(rv)
-        observed_var = (
-            read_non_gaussian(graph, name, rv, distribution, Rewriting())
-            if distribution
-            else read_additive(graph, name, rv)
-        )
-        return GraphReader(data_check, observed_var, training).specification()
+        try:
+            return _read(data_check, name, rv, non_gaussian_of(rv), training)
+        except NotLinearError as error:
+            if (linked := non_gaussian_of(rv, linked=True)) is None:
+                raise
+            try:
+                return _read(data_check, name, rv, linked, training)
+            except NotLinearError:
+                raise error from None
+
+
+def _read(
+    data_check: DataCheck,
+    name: str,
+    rv: Any,
+    distribution: LikelihoodGraph | None,
+    training: Table | None,
+) -> ModelSpecification:
+    """Read the likelihood as additive noise, or as a `distribution` under a link."""
+    if distribution is None:
+        observed_var = read_additive(data_check.graph, name, rv)
+    else:
+        observed_var = read_non_gaussian(data_check.graph, name, rv, distribution, Rewriting())
+    return GraphReader(data_check, observed_var, training).specification()
 
 
 def _response_transform(

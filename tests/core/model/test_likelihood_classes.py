@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, mixture
+from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount, TruncatedCount
 from pymc_cpp.core.model.likelihoods.contamination import Contaminated, gross_errors
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, Truncated, ZeroInflated, ZeroTruncated
@@ -33,6 +34,17 @@ MAKERS = {
     "truncated beta": lambda u: Truncated(likelihood("beta", 2, 3), one(u / 2), one(0.9)),
     "censored": lambda u: Censored(likelihood("lognormal", 0, 0.7), one(u), one(3)),
     "hurdle": lambda u: ZeroInflated(ZeroTruncated(likelihood("poisson", 5 * u**3)), one(0.6)),
+    "gumbel": lambda u: likelihood("gumbel", 3, u),
+    "logistic": lambda u: likelihood("logistic", 3, u),
+    "capped": lambda u: CensoredCount(likelihood("negative_binomial", 3, u), one(1), one(6)),
+    "capped trials": lambda u: CensoredCount(
+        likelihood("beta_binomial", 12, 5 * u, 2), one(-np.inf), one(7)
+    ),
+    "truncated count": lambda u: TruncatedCount(likelihood("poisson", 9 * u), one(12), one(np.inf)),
+    "truncated overdispersed": lambda u: TruncatedCount(
+        likelihood("negative_binomial", 2, u), one(2), one(30)
+    ),
+    "truncated trials": lambda u: TruncatedCount(likelihood("binomial", 12, u), one(3), one(8)),
     "ordered": lambda u: Ordered(np.array([[[u / 2, 0.5, (1 - u) / 2]]])),
 }
 

@@ -34,6 +34,13 @@ CASES = {
         {},
     ),
     "hurdle": ("hurdle ~ x", "hurdle_poisson", "hurdle", {}),
+    "normal_link": ("normal_with_a_link ~ x", "gaussian", "normal_with_a_link", {"link": "log"}),
+    "truncated_counts": (
+        "truncated(truncated_counts, 2, 9) ~ x",
+        "poisson",
+        "truncated_counts",
+        {},
+    ),
     "same_trials": ("p(logit, 3) ~ x", "binomial", "logit", {}),
     "stopping": ("grade ~ x", "sratio", "grade", {}),
     "ordered": ("grade ~ x", "cumulative", "grade", {}),

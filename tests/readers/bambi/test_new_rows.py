@@ -114,7 +114,6 @@ def test_sparse_products_change_nothing(response, family, monkeypatch):
     ("formula", "family", "cause"),
     [
         ("g ~ x", "categorical", "categorical family"),
-        ("censored(count, status) ~ x", "poisson", "a censored count"),
         ("y ~ x", "vonmises", "VonMises"),
         ("weighted(y, count) ~ x", "gaussian", "Weighted"),
     ],

@@ -68,7 +68,8 @@ def test_the_plugin_is_pymcs_and_the_outputs_agree(name):
     ours = flat(result, "cpp_predictive", "y")
     assert ours.dtype.kind == theirs.dtype.kind
     assert np.all(np.abs(ours.mean(axis=0) - found.prediction) < 4 * found.sd / 400**0.5)
-    for drawn in ours, theirs:
+    again = pymc_cpp.predict(idata, new, model=model, random_seed=1)
+    for drawn in np.r_[ours, flat(again, "cpp_predictive", "y")], theirs:
         for bound, level in (found.lower.to_numpy(), 0.1), (found.upper.to_numpy(), 0.9):
             assert np.all((drawn < bound).mean(axis=0) < level + 0.05)
             assert np.all((drawn <= bound).mean(axis=0) > level - 0.05)

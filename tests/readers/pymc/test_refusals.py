@@ -64,14 +64,15 @@ def inducing_points():
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        (lambda: pm.Gumbel("y", line(), 1, observed=Y), "Gumbel.*supports.*pm.Normal"),
-        (lambda: bounded(pm.Censored, pm.Gumbel.dist(line(), 1)), r"Gumbel \(inside Censored"),
-        (lambda: bounded(pm.Truncated, pm.Gumbel.dist(line(), 1)), r"Gumbel \(inside Truncated"),
-        (lambda: bounded(pm.Censored, pm.Poisson.dist(pt.exp(line()))), "a censored count"),
-        (lambda: bounded(pm.Truncated, pm.Poisson.dist(pt.exp(line()))), "count.*truncated"),
+        (lambda: pm.Moyal("y", line(), 1, observed=Y), "Moyal.*supports.*pm.Normal"),
+        (lambda: bounded(pm.Censored, pm.Moyal.dist(line(), 1)), r"Moyal \(inside Censored"),
+        (lambda: bounded(pm.Truncated, pm.Moyal.dist(line(), 1)), r"Moyal \(inside Truncated"),
+        (lambda: bounded(pm.Censored, pm.Bernoulli.dist(pt.sigmoid(line()))), "Censored of a Bern"),
         (extra_zeros, r"Geometric \(with extra zeros"),
-        (lambda: observe(TRAIN, pt.tanh(line())), "not linear in any"),
-        (lambda: observe(TRAIN, pt.abs(50 + line())), "not linear in any"),
+        (
+            lambda: observe(TRAIN, pt.tanh(x_train[:, None] * pm.Normal("w", shape=2)).sum(1)),
+            "not linear in any",
+        ),
         (minibatches, "Minibatch.*full data"),
         (two_observed, "several observed.*var_name="),
         (line, "no observed variable"),

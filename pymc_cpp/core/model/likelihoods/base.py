@@ -43,7 +43,7 @@ class Likelihood:
     least_tail : float
         The smallest probability that `cdf` and `sf` give to several digits.
     has_partial_moments : bool
-        Whether it implements `moments_between`.
+        Whether it implements `moments_between`, or for a count `size_biased`.
     """
 
     domains: ClassVar[tuple[Domain, ...]] = ()
@@ -161,6 +161,10 @@ class Likelihood:
 
     def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
         """Return the mean and variance of the `mass` between two bounds, in closed form."""
+        raise NotImplementedError
+
+    def size_biased(self) -> "Likelihood":
+        """Return the distribution of a count less 1, when it is drawn in proportion to its size."""
         raise NotImplementedError
 
     def log_density(self, y: Array) -> Array:

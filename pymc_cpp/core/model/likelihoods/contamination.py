@@ -20,6 +20,7 @@ from pymc_cpp.core.model.likelihoods.wrapped import Wrapped, ZeroInflated
 _WARPED_WIDTH, _WIDTH = 1.0, 4.0
 _LEAST_WARPED_SPREAD = 0.7
 _CONCENTRATION = 2.0  # of a beta-binomial; at one half it is uniform
+_LARGEST = 1e15
 _HURDLE = 0.9  # the share that is not 0
 
 
@@ -52,6 +53,10 @@ class LogLogisticCount(Count):
         low, high = ((np.log(x) - self.centre) / self.scale for x in (y, y + 1))
         gap = np.log(-np.expm1(-np.log1p(1 / y) / self.scale))
         return special.log_expit(-low) + special.log_expit(high) + gap
+
+    def sample(self, generator: np.random.Generator, size: int) -> Array:
+        drawn = np.exp(generator.logistic(self.centre, self.scale, size))
+        return np.minimum(drawn, _LARGEST).astype(np.int64)
 
 
 @dataclass(frozen=True)

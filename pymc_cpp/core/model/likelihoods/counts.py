@@ -127,6 +127,7 @@ class Binomial(Trials):
     trials: Array
     p: Array
     domains = TRIALS, PROBABILITY
+    has_partial_moments = True
     located_by = (1,)
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
@@ -137,6 +138,9 @@ class Binomial(Trials):
 
     def variance(self) -> Array:
         return self.trials * self.p * (1 - self.p)
+
+    def size_biased(self) -> Likelihood:
+        return Binomial(np.maximum(self.trials - 1, 0), self.p)
 
     def log_density(self, y: Array) -> Array:
         (success, failure), n = self._log_chances(), self.trials
@@ -162,6 +166,7 @@ class BetaBinomial(Count):
     domains = TRIALS, POSITIVE, POSITIVE
     located_by = 1, 2
     linear_score = False
+    has_partial_moments = True
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
         return stats.betabinom, (self.trials, self.alpha, self.beta)
@@ -172,6 +177,9 @@ class BetaBinomial(Count):
     def variance(self) -> Array:
         total = self.alpha + self.beta
         return self.mean() * self.beta / total * (total + self.trials) / (total + 1)
+
+    def size_biased(self) -> Likelihood:
+        return BetaBinomial(np.maximum(self.trials - 1, 0), self.alpha + 1, self.beta)
 
     @cached_property
     def _table(self) -> Array:
@@ -211,6 +219,7 @@ class Poisson(Count):
 
     mu: Array
     domains = (POSITIVE,)
+    has_partial_moments = True
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
         return stats.poisson, (self.mu,)
@@ -220,6 +229,9 @@ class Poisson(Count):
 
     def variance(self) -> Array:
         return self.mu
+
+    def size_biased(self) -> Likelihood:
+        return self
 
     def log_density(self, y: Array) -> Array:
         return y * np.log(self.mu) - self.mu - special.gammaln(y + 1)
@@ -239,6 +251,7 @@ class NegativeBinomial(Count):
     n: Array
     p: Array
     domains = POSITIVE, PROBABILITY
+    has_partial_moments = True
     located_by = 1, 0
 
     def mean(self) -> Array:
@@ -246,6 +259,9 @@ class NegativeBinomial(Count):
 
     def variance(self) -> Array:
         return self.mean() / self.p
+
+    def size_biased(self) -> Likelihood:
+        return NegativeBinomial(self.n + 1, self.p)
 
     def scipy(self) -> tuple[Any, tuple[Any, ...]]:
         return stats.nbinom, (self.n, self.p)

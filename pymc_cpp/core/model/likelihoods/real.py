@@ -33,6 +33,45 @@ class Laplace(Likelihood):
 
 
 @dataclass(frozen=True)
+class Logistic(Likelihood):
+    """By centre and scale."""
+
+    mu: Array
+    s: Array
+    domains = ANY, POSITIVE
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.logistic, (self.mu, self.s)
+
+    def mean(self) -> Array:
+        return self.mu
+
+    def variance(self) -> Array:
+        return (np.pi * self.s) ** 2 / 3
+
+
+@dataclass(frozen=True)
+class Gumbel(Likelihood):
+    """The distribution of a maximum, by mode and scale."""
+
+    mu: Array
+    beta: Array
+    domains = ANY, POSITIVE
+
+    def scipy(self) -> tuple[Any, tuple[Any, ...]]:
+        return stats.gumbel_r, (self.mu, self.beta)
+
+    def mean(self) -> Array:
+        return self.mu + np.euler_gamma * self.beta
+
+    def variance(self) -> Array:
+        return (np.pi * self.beta) ** 2 / 6
+
+    def cuts(self, z: Array) -> Array:
+        return self.mu - self.beta * np.log(-special.log_ndtr(z))
+
+
+@dataclass(frozen=True)
 class AsymmetricLaplace(Likelihood):
     """By rate, asymmetry and mode."""
 

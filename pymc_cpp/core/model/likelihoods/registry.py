@@ -17,6 +17,8 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "lognormal": positive.LogNormal,
     "beta": positive.Beta,
     "laplace": real.Laplace,
+    "logistic": real.Logistic,
+    "gumbel": real.Gumbel,
     "asymmetriclaplace": real.AsymmetricLaplace,
     "skewnormal": real.SkewNormal,
     "normal": noise.Normal,

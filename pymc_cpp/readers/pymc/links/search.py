@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, ZeroTruncated
 from pymc_cpp.core.model.observation import ObservationModel
@@ -112,7 +113,7 @@ def read_non_gaussian(
             parameters[key] = pt.constant(_NO_BOUND[key], dtype="float64")
             recorded[bare(parameters[key])] = 1.0 * values
     bounds = [parameters[key] for key in _NO_BOUND if key in parameters]
-    censored = isinstance(distribution.example, Censored) and any(
+    censored = isinstance(distribution.example, Censored | CensoredCount) and any(
         np.any(values[observed] == response) for values in recorded.values()
     )
     zero_truncated = rewriting.unbounded and isinstance(distribution.example, ZeroTruncated)
@@ -145,7 +146,7 @@ def read_non_gaussian(
     if best is None and ordered:
         raise unsupported(name, "Categorical, without ordered cutpoints under a linear predictor")
     if best is None:
-        raise ValueError(
+        raise NotLinearError(
             f"The likelihood of {name!r} has no linear predictor: none of its parameters is a "
             f"function, element by element, of a term that is linear in coefficients. {SUPPORTED}"
         )

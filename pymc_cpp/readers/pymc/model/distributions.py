@@ -157,10 +157,14 @@ def unsupported(name: str, kind: str) -> UnsupportedError:
     )
 
 
-def non_gaussian_of(rv: Any) -> LikelihoodGraph | None:
-    """Describe an observed variable whose likelihood is not additive noise, if it is supported."""
+def non_gaussian_of(rv: Any, *, linked: bool = False) -> LikelihoodGraph | None:
+    """Describe an observed variable whose likelihood is not additive noise, if it is supported.
+
+    Normal and Student-t noise count too, if their mean is `linked`.
+    """
     distribution = _distribution(rv)
-    return read_distribution(distribution) if _additive(distribution.owner.op) is None else None
+    additive = _additive(distribution.owner.op) is not None and not linked
+    return None if additive else read_distribution(distribution)
 
 
 def _additive(op: Any) -> type[LocationScale] | None:

@@ -13,6 +13,7 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, Likelihood
+from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount, TruncatedCount
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, Truncated, ZeroInflated, ZeroTruncated
 
 _OWN_MODULES = "pytensor.", "pymc.distributions.continuous", "pymc.distributions.discrete"
@@ -71,6 +72,20 @@ def _wrapped(
     return LikelihoodGraph(build, inner.parameters | outer, inner.located_by)
 
 
+def _bounded(
+    continuous: type[Likelihood],
+    discrete: type[Likelihood],
+    inner: LikelihoodGraph | None,
+    lower: Any,
+    upper: Any,
+) -> LikelihoodGraph | None:
+    if inner is None or (inner.example.discrete and not inner.example.has_partial_moments):
+        return None
+    return _wrapped(
+        discrete if inner.example.discrete else continuous, inner, lower=lower, upper=upper
+    )
+
+
 def _plain(kind: type[Likelihood], parameters: list[Any]) -> LikelihoodGraph:
     names = kind.__match_args__
     return LikelihoodGraph(
@@ -124,8 +139,6 @@ def what_is_unsupported(rv: Any) -> str:
         base, inner = _name(node.op.base_rv_op), _named(node.op.base_rv_op, node.inputs[2:-2])
         if inner is None:
             return f"{base} (inside Truncated)"
-        if inner.example.discrete:
-            return f"a count ({base}) that is truncated otherwise than by lower=1 alone"
         return f"a truncated {base}"
     if kind != "Censored" and not _adds_zeros(node):
         return kind
@@ -133,8 +146,6 @@ def what_is_unsupported(rv: Any) -> str:
     if (inner := read_distribution(wrapped)) is None:
         outer = "inside Censored" if kind == "Censored" else "with extra zeros"
         return f"{what_is_unsupported(wrapped)} ({outer})"
-    if kind == "Censored" and inner.example.discrete:
-        return f"a censored count ({inner.example.name} inside Censored)"
     return f"a {kind} of a {inner.example.name}"
 
 
@@ -144,21 +155,15 @@ def read_distribution(rv: Any) -> LikelihoodGraph | None:
     op, kind = node.op, type(node.op).__name__
     if kind == "CensoredRV":
         inner, (lower, upper) = read_distribution(node.inputs[0]), node.inputs[1:]
-        return (
-            None
-            if inner is None or inner.example.discrete
-            else _wrapped(Censored, inner, lower=lower, upper=upper)
-        )
+        return _bounded(Censored, CensoredCount, inner, lower, upper)
     if kind == "TruncatedRV":
         *untruncated, lower, upper = node.inputs[2:]
         inner = (
             _named(op.base_rv_op, untruncated) if isinstance(lower.type, pt.TensorType) else None
         )
-        if inner is None or not inner.example.discrete:
-            return _wrapped(Truncated, inner, lower=lower, upper=upper)
-        return (
-            _wrapped(ZeroTruncated, inner) if _equals(lower, 1) and _equals(upper, np.inf) else None
-        )
+        if inner and inner.example.discrete and _equals(lower, 1) and _equals(upper, np.inf):
+            return _wrapped(ZeroTruncated, inner)
+        return _bounded(Truncated, TruncatedCount, inner, lower, upper)
     if _adds_zeros(node):
         weights, _, other = node.inputs[1:]
         return _wrapped(ZeroInflated, read_distribution(other), psi=_second_weight(weights))
