@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._preparation import find_errors, robust_flags
+from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arrays import Array
@@ -92,6 +93,8 @@ def outliers(
             observed = specification.model.response
             expected, sd = _expected(specification.model, robust)
             distance = np.nan_to_num(np.abs(observed - expected) / sd)
+    inflation = robust.outliers.variance_inflation(robust.diagnostics.best)
+    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="flags")
     flags = robust_flags(robust)
     columns = {"observed": observed, "expected": expected, "sd": sd}
     columns |= {key: flags[key] for key in ("probability", "outlier", "reason")}

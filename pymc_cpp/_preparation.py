@@ -132,6 +132,7 @@ def robust_flags(robust: RobustFit) -> dict[str, Array]:
         rows.ambiguous,
         robust.probability,
         rows.residual,
+        rows.rival,
     )
 
 

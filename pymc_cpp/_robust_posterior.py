@@ -40,9 +40,9 @@ def robust_posterior(
 ) -> Container:
     """Return the posterior that a refit without the wrong rows would give, with no refit.
 
-    The rows are those that `outliers` flags. The model stays your own, with its priors and its
-    likelihood, and the result is an ordinary fit: use it with ``az.summary``,
-    ``pm.sample_posterior_predictive`` or Bambi's ``predict`` and ``interpret``.
+    The rows are those that `outliers` flags. The model stays your own: its priors, its likelihood,
+    and any scaling by the mean or sd of all rows. The result is an ordinary fit, for
+    ``az.summary``, ``pm.sample_posterior_predictive`` or Bambi's ``predict`` and ``interpret``.
 
     With Normal noise, the draws come from importance sampling. Otherwise short chains of
     Hamiltonian Monte Carlo correct a Normal approximation. Both check themselves against the
@@ -143,6 +143,7 @@ def _without_errors(
     start = robust.posterior.model.hyper.draws
     free, attrs, doubt = _draw(variables, ~flags.outlier, start, total, generator)
     advice.warn_if_refit_needed(doubt, specification.labels[flags.outlier])
+    advice.warn_of_row_summaries(variables.row_summaries())
     attrs |= {"trusted": int(not doubt), DROPPED_ROWS: np.flatnonzero(flags.outlier)}
     return variables.posterior(free, generator), attrs
 

@@ -292,6 +292,17 @@ def test_a_variable_that_the_model_does_not_give_is_left_out_with_a_warning(labe
     assert set(posterior) - set(groups(ours)["posterior"]) == {"mu"}
 
 
+def test_a_summary_over_the_rows_is_warned_of():
+    case, _, fit = spoiled.fitted(spoiled.outcomes_with_a_code)
+    with pm.Model() as model:
+        case.build(case.data)
+        pm.Deterministic("misfit", ((model["b"] * model["x"]) ** 2).mean())
+        pm.Deterministic("per_sd", model["b"] * model["x"].std())
+    b, x = groups(fit)["posterior"].b, case.data.x.to_numpy()
+    posterior = groups(fit)["posterior"].assign(misfit=b**2 * np.mean(x**2), per_sd=b * x.std())
+    assert "['misfit'] still summarise" in robust(changed(fit, posterior=posterior), model)[1]
+
+
 def test_it_needs_the_model():
     with pytest.raises(ValueError, match="Pass the model that was sampled"):
         pymc_cpp.robust_posterior(zoo.fitted("slope_vector")[1])

@@ -22,7 +22,8 @@ _WIDER = {"Poisson": "NegativeBinomial", "Binomial": "BetaBinomial", "Exponentia
 _OVERDISPERSED = {
     "plain": "So sd and the intervals are too small; robust=True widens them. ",
     "robust": "The predictive has been widened to match. ",
-    "posterior": "So its posterior is too narrow, with or without the outliers. ",
+    "posterior": "So its posterior is too narrow, or errors pass for dispersion and are kept. ",
+    "flags": "Errors can pass for dispersion, so check the first rows that are not flagged too. ",
 }
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
@@ -140,7 +141,7 @@ def warn_if_distorted(names: Sequence[str]) -> None:
 
 
 def warn_if_overdispersed(likelihood: str, factor: float, *, consequence: str) -> None:
-    """Warn of overdispersion, and of its `consequence`: "plain", "robust" or "posterior"."""
+    """Warn of overdispersion, and of its `consequence` for the call at hand."""
     if factor > _NARROW:
         wider = " ".join(_WIDER.get(word, word) for word in likelihood.split())
         warn(
@@ -183,7 +184,7 @@ def warn_if_refit_needed(doubt: str, flagged: Any) -> None:
             f"The robust posterior is an approximation that cannot be trusted. {doubt} To refit, "
             'take flags = pymc_cpp.outliers(idata, model=model)["outlier"], drop the rows '
             f"flags.index[flags] from the data ({_named(flagged)}), build the model on the rest, "
-            "and sample it."
+            "and sample it. If the observed variable has no coords, those labels are positions."
         )
 
 
@@ -193,6 +194,15 @@ def warn_of_lost_variables(names: Sequence[str]) -> None:
         warn(
             f"The robust posterior lacks {list(names)}: the model and its training data do not "
             "give the values that the fit holds. Compute them again from the new draws."
+        )
+
+
+def warn_of_row_summaries(names: Sequence[str]) -> None:
+    """Name the deterministics that add up over the rows, as an R-squared does."""
+    if names:
+        warn(
+            f"In the robust posterior, {list(names)} still summarise all training rows, the "
+            "flagged ones too. For a refit's values, compute them from the other rows."
         )
 
 

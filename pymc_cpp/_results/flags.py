@@ -23,13 +23,19 @@ def describe_rows(
     ambiguous: Array,
     probability: Array,
     residual: Array,
+    rival: Array | None = None,
 ) -> dict[str, Array]:
-    """Return the flags as the diagnostics hold them; all arrays have shape (n,)."""
+    """Return the flags as the diagnostics hold them; all arrays have shape (n,).
+
+    `rival` holds the flags of another reading that is about as good.
+    """
+    disputed = outlier != (outlier if rival is None else rival)
     # A flag also weighs what a whole account of the errors costs, so it has the last word.
     above, below = (np.nextafter(_UNDECIDED, end) for end in (1, 0))
-    probability = np.nan_to_num(probability)
+    probability = np.where(disputed, _UNDECIDED, np.nan_to_num(probability))
     probability = np.where(outlier, probability.clip(above, 1), probability.clip(0, below))
     reason = _reasons(model, sets, outlier, residual)
+    reason[disputed & ~outlier] = "is an error in another reading, which is about as good"
     reason[ambiguous & ~outlier] = "contradicts another row, and no third one decides"
     return {
         "outlier": outlier,
@@ -42,19 +48,20 @@ def describe_rows(
 def _reasons(
     model: LatentGaussianModel, sets: Sequence[RowSet], outlier: Array, residual: Array
 ) -> Array:
-    """A single row is blamed on a predictor that lies far out, if its response is like others."""
+    """A single row is blamed on a predictor that lies far out, and on a response that does too."""
     y, texts = model.response, np.full(len(outlier), "", dtype=object)
     texts[outlier & (residual > 0)] = "response is far above what is expected"
     texts[outlier & ~(residual > 0)] = "response is far below what is expected"
     low, high = y[~outlier].min(initial=np.inf), y[~outlier].max(initial=-np.inf)
-    suspects, furthest = outlier & (low <= y) & (y <= high), np.full(len(y), FAR)
-    for column in model.columns if suspects.any() else ():
+    before = np.where((low <= y) & (y <= high), "", texts + "; ")
+    furthest = np.full(len(y), FAR)
+    for column in model.columns if outlier.any() else ():
         clean = column.values[~outlier]
         if column.group_at is None and len(np.unique(clean)) > 2:
             distance = np.abs(column.values - clean.mean()) / clean.std()
-            for row in np.flatnonzero(suspects & (distance > furthest)):
+            for row in np.flatnonzero(outlier & (distance > furthest)):
                 alone = RowSet("predictor", column, np.arange(len(y)) == row, 0.0)
-                texts[row] = _SET_REASONS["predictor"].format(alone.describe())
+                texts[row] = before[row] + _SET_REASONS["predictor"].format(alone.describe())
                 furthest[row] = distance[row]
     for row_set in sets:
         if row_set.kind in _SET_REASONS:

@@ -55,6 +55,10 @@ class Variables(ABC):
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
         """Name the columns of (T, D) and (T, p); the `others` get the user's draws at `origins`."""
 
+    def row_summaries(self) -> list[str]:
+        """Name the deterministics that reduce some fitted quantity over the training rows."""
+        return []
+
     def density(self, kept: Array) -> UnconstrainedDensity:
         """Return the density given the `kept` rows, or raise a ValueError that says why not."""
         raise ValueError("The model has no gradient.")

@@ -238,6 +238,11 @@ def truncated_counts(d, **y):
     pm.Truncated("y", pm.Poisson.dist(pt.exp(line(d))), 2, 9, **y)
 
 
+@case(rng.poisson(MU) * KEPT)
+def one_share_of_zeros(d, **y):
+    pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), pt.exp(line(d)), **y)
+
+
 def build(name, part=slice(N), y=None):
     body, own = CASES[name]
     with pm.Model() as model:

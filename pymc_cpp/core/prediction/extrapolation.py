@@ -10,7 +10,7 @@ from pymc_cpp.core.model.matrices import Rows, count_rows
 
 # In widths of the kept range. A forecast or a grid seldom reaches further beyond it, and a code for
 # "missing" is chosen to lie far from every true value.
-_REACH = 2.0
+_REACH = 1.5
 _GAP = 0.25  # in those widths; nearer values may be those of a run at the end of a series
 
 

@@ -164,8 +164,21 @@ def far_values(values: Array) -> Iterator[Array]:
         mean, square = ((ordered**k).cumsum()[first:-1] / counts for k in (1, 2))
         sd = np.sqrt(np.maximum(square - mean**2, 0.0))
         apart = (gaps > _GAP * sd) & (ordered[first + 1 :] - mean > FAR * sd) & (sd > 0)
-        for last in first + np.flatnonzero(apart)[:_MOST_GAPS]:
+        found = np.flatnonzero(apart)
+        widest = found[np.argsort(-gaps[found] / sd[found], kind="stable")[:_MOST_GAPS]]
+        for last in first + np.sort(widest):
             yield side * (values - middle) > ordered[last]
+
+
+def _distance(values: Array, rows: Array) -> float:
+    """Return how far some rows lie from the mean of the others, in the others' sd."""
+    rest = values[~rows]
+    return float(np.abs(values[rows] - rest.mean()).min() / rest.std())
+
+
+def _far_responses(values: Array) -> Iterator[Array]:
+    """Yield those `far_values` that lie further out than real data do."""
+    return (rows for rows in far_values(values) if _distance(values, rows) >= _DISTANCES[1])
 
 
 def _log_choices(n: int, k: Array | int) -> Array:
@@ -189,10 +202,9 @@ def _surprise(values: Array, rows: Array) -> float:
 
 def _far_sets(test: _ShiftTest, column: TrainingColumn, tried: int | None) -> Iterator[Proposal]:
     """Propose the far values of one of `tried` predictors, or else of the response."""
-    for rows in far_values(column.values):
-        rest = column.values[~rows]
-        distance = np.abs(column.values[rows] - rest.mean()).min() / rest.std()
-        if (rows.sum() < 2) if tried else (distance < _DISTANCES[1]):
+    for rows in (far_values if tried else _far_responses)(column.values):
+        rest, distance = column.values[~rows], _distance(column.values, rows)
+        if tried and rows.sum() < 2:
             continue
         (information,), score = (
             test.information(sparse.csr_array(1.0 * rows[None])),

@@ -16,7 +16,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.slices import runs
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.readers.interpreter.at_draws import AtDraws
-from pymc_cpp.readers.interpreter.program import substitute
+from pymc_cpp.readers.interpreter.program import Program, substitute
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
@@ -122,6 +122,19 @@ class GraphVariables(Variables):
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, _SAME * size, True):
             return None
         return self._at([expression], {graph.placeholder[x]: free[x] for x in names})[0]
+
+    def row_summaries(self) -> list[str]:
+        """See `Variables`."""
+        graph, n, names = self.graph, len(self.observed_var.observed), []
+        for variable in (x for x in graph.model.deterministics if x.name in graph.fit.posterior):
+            with suppress(Exception):  # then it is left out
+                (expression,) = graph.copy(variable)
+                point = graph.data | graph.point(graph.needs(expression), 0)
+                known = Program([expression]).known(point)
+                by_row = [x for x in ancestors([expression]) if x.owner and n in np.shape(known[x])]
+                if expression not in by_row and graph.uses(*by_row):
+                    names.append(variable.name)
+        return names
 
     def _dims(self, name: str) -> Any:
         return self.graph.model.named_vars_to_dims.get(name, ())

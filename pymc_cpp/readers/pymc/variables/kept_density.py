@@ -1,6 +1,6 @@
 """A model's log density without some rows, and its gradient, at many points at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -42,8 +42,11 @@ def _conditions(condition: Any) -> list[Any]:
     return [pt.as_tensor(condition)]
 
 
-def _without_checks(expression: Any, *, by_row: bool) -> Any:
-    """Let an invalid parameter give no density, and no error; if `by_row`, in its row alone."""
+def _without_checks(expression: Any, shape_of: Callable[[Any], Any] | None = None) -> Any:
+    """Let an invalid parameter give no density, and no error.
+
+    Given the means to find shapes, a condition with an entry for each row spoils its row alone.
+    """
 
     def replacement(op: Any, inputs: list[Any]) -> Any:
         if not isinstance(op, CheckAndRaise):
@@ -51,8 +54,10 @@ def _without_checks(expression: Any, *, by_row: bool) -> Any:
         value, *checks = inputs
         for check in checks if isinstance(op, CheckParameterValue) else ():
             for holds in _conditions(check):
-                holds = holds.all(axis=tuple(range(value.ndim if by_row else 0, holds.ndim)))
-                value = pt.switch(holds, value, -np.inf)
+                kept = 0
+                if shape_of and 0 < value.ndim <= holds.ndim:
+                    kept = value.ndim * (shape_of(holds)[: value.ndim] == shape_of(value))
+                value = pt.switch(holds.all(axis=tuple(range(kept, holds.ndim))), value, -np.inf)
         return value
 
     return rewritten([expression], replacement)[0]
@@ -76,7 +81,8 @@ def _with_differences(op: Any, inputs: list[Any]) -> Any:
 def _log_likelihood(graph: ModelGraph, observed_var: ObservedVariable, kept: Array) -> Any:
     factor = observed_var.factor
     if not factor.dense:
-        each = _without_checks(log_density(graph, observed_var.rv).owner.inputs[0], by_row=True)
+        each = log_density(graph, observed_var.rv).owner.inputs[0]  # before it is summed
+        each = _without_checks(each, lambda x: np.shape(graph.evaluate([x])[0]))
         return pt.switch(kept, each.flatten(), 0.0).sum()
     rows = np.flatnonzero(observed_var.observed)[kept]
     mean = (factor.mean + np.zeros(len(observed_var.observed)))[rows]
@@ -123,7 +129,7 @@ class KeptDensity:
         self.owners = np.repeat(joint.testable, list(map(np.size, example)))
 
         self._batches = [pt.tensor(shape=(None, *x.type.shape)) for x in self._inputs]
-        total = _without_checks(total, by_row=False)
+        total = _without_checks(total)
         total = vectorize_graph(total, dict(zip(self._inputs, self._batches, strict=True)))
         (total,) = rewritten([total], _with_differences)
         outputs = merged([total, *_gradients(total, self._batches)])
