@@ -34,6 +34,7 @@ CHUNK_VALUES = 2**22
 """A chunk of new rows holds at most this many values at once."""
 _CHUNK_PAIRS = 10**8  # and this many pairs of a new row and a training row
 _BLOCK_VALUES = 2**18  # within it, a block of rows stays in the CPU's cache
+_QUANTILE_BLOCKS = 4  # a search for quantiles works on few draws, so it takes more rows at once
 _LEAST_ROWS = 32  # as many as share a random generator
 # A shift is measured in posterior sd of the mean, but in no less than this share of a response's
 # variance: below it, a shift matters to nobody.
@@ -182,6 +183,8 @@ class OutputBuilder:
             )
 
         size = _LEAST_ROWS * max(1, _BLOCK_VALUES // _LEAST_ROWS // len(model.hyper.draws))
+        if wanted.interval == "predictive" and not wanted.per_draw:
+            size *= _QUANTILE_BLOCKS
         blocks = runs(count_rows(rows), size)
         for _ in thread_map(fill, blocks):
             progress.tick(1 / len(blocks))
@@ -218,8 +221,11 @@ class OutputBuilder:
             )
         levels = (1 - wanted.level) / 2, (1 + wanted.level) / 2
         if wanted.interval == "predictive":
-            for name, level in zip(("lower", "upper"), levels, strict=True):
-                out[name][:] = mixture.quantile(cpp.parts(), len(shifted.mean), level)
+            parts = cpp.parts()
+            parts = parts.condensed(parts.quantile_draws)  # once for both ends
+            out["lower"][:], out["upper"][:] = (
+                mixture.quantile(parts, len(shifted.mean), level) for level in levels
+            )
         if wanted.interval == "mean":
             out["lower"][:], out["upper"][:] = cpp.mean_quantiles(levels)
         for code, column in enumerate(out[PROBABILITIES].T if PROBABILITIES in out else ()):

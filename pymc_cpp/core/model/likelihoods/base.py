@@ -97,7 +97,7 @@ class Likelihood:
         """Keep at most so many evenly spaced draws, of parameters of shape (rows, draws)."""
         return self.map(lambda x: x[:, thinning(x.shape[1], most)])
 
-    def condensed(self, count: int) -> Self:
+    def condensed(self, count: int | None) -> Self:
         """Return at most `count` parts, whose mixture has about the same quantiles."""
         return self.with_draws(count)
 

@@ -17,7 +17,7 @@ _GUESSING_DRAWS, _CORRECTIONS, _TAIL_DRAWS = 10, 3, 400
 # In Normal scores: a gap that one Newton step closes to within the draws' Monte Carlo error.
 _SMALL_GAP = 0.05
 _STEP, _LOG_SLOPE = 0.01, 1.0  # in sd, for a slope; and how far that may be from 1 over the sd
-_EXACT, _ROUGH = 1e-10, 1e-4  # errors in a Normal score: with all draws, and with some
+_EXACT, _ROUGH = 1e-10, 1e-3  # errors in a Normal score: with all draws, and with some
 _GUESS, _MOST_STEPS = (-0.3, 0.3), 100
 
 

@@ -82,8 +82,9 @@ class AdditiveNoise:
         """The most draws that any use of the `marginal` needs, if not all."""
         return None if self._is_normal else NormalMixture.density_draws
 
+    @cached_property
     def parts(self) -> Array:
-        """Return the shares, means and variances of clean noise and the errors seen, as (3, K)."""
+        """The shares, means and variances of clean noise and the errors seen, as (3, K)."""
         clean = np.stack([self.shares, self.means, self.variances])
         if self.outliers is None:
             return clean
@@ -94,7 +95,7 @@ class AdditiveNoise:
     @cached_property
     def quantiles(self) -> tuple[Array, Array]:
         """Some Normal scores, and about the values of ``e`` that have them."""
-        shares, means, variances = self.parts()
+        shares, means, variances = self.parts
         values = np.sort(np.ravel(means + np.sqrt(variances) * np.linspace(-5, 5, 11)[:, None]))
         levels = special.ndtr((values[:, None] - means) / np.sqrt(variances)) @ shares
         return special.ndtri(levels.clip(1e-15, 1 - 1e-15)), values
@@ -113,7 +114,7 @@ class AdditiveNoise:
         """Draw ``e`` for the new rows at some positions, with shape (rows, size)."""
         errors = normals(entropy, Stream.NOISE, keys, size)
         if not self._is_normal:
-            shares, means, variances = self.parts()
+            shares, means, variances = self.parts
             choices = uniforms(entropy, Stream.COMPONENT, keys, size)
             _mix(errors, choices, np.stack([shares.cumsum(), means, np.sqrt(variances)]))
         return errors
@@ -301,11 +302,11 @@ class NormalMixture(Likelihood):
     def cuts(self, z: Array) -> Array:
         return self.mu + np.sqrt(self.latent + self.noise) * np.interp(z, *self.errors.quantiles)
 
-    def condensed(self, count: int) -> Self:
+    def condensed(self, count: int | None) -> Self:
         """Sort the draws by their variance, and pool each run into one with the same moments."""
         thinned = self.with_draws(self.density_draws)
         parts = np.stack(np.broadcast_arrays(thinned.mu, thinned.latent, thinned.noise))
-        if (total := parts.shape[2]) <= count:
+        if count is None or (total := parts.shape[2]) <= count:
             return thinned
         order = np.argsort(parts[1] + parts[2], axis=1)[None]
         mu, latent, noise = np.take_along_axis(parts, order, axis=2)
@@ -341,9 +342,9 @@ class NormalMixture(Likelihood):
         return np.logaddexp(normal, np.log(share / np.pi * width / (width**2 + (y - self.mu) ** 2)))
 
     def cdf(self, y: Array) -> Array:
-        shares, *moments = self.errors.parts()
+        shares, *moments = self.errors.parts
         return special.ndtr(self._scores(y, *moments)[0]) @ shares
 
     def sf(self, y: Array) -> Array:
-        shares, *moments = self.errors.parts()
+        shares, *moments = self.errors.parts
         return special.ndtr(-self._scores(y, *moments)[0]) @ shares
