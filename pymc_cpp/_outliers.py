@@ -45,7 +45,8 @@ def outliers(
         A line for each training row that has a response, under its own label, the most suspect
         first. The columns are:
 
-        - ``observed``: the response, on the scale on which the model observes it.
+        - ``observed``: the response, on the scale on which the model observes it. Labels of
+          outcomes are numbered from 0.
         - ``expected`` and ``sd``: those of a clean response, as the other clean rows predict it.
         - ``probability``: that the row is an error.
         - ``outlier``: whether that is above one half.
@@ -62,7 +63,8 @@ def outliers(
     Warns
     -----
     CPPWarning
-        If a whole group or a run is flagged, or the flags are in doubt.
+        If a whole group or a run is flagged, the flags are in doubt, or overdispersion could hide
+        errors.
 
     See Also
     --------

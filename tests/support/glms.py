@@ -230,7 +230,7 @@ def student_with_a_link(d, **y):
 
 @case(np.minimum(rng.poisson(MU), 3))
 def censored_counts(d, **y):
-    pm.Censored("y", pm.Poisson.dist(pt.exp(line(d))), None, 3, **y)
+    pm.Censored("y", pm.Poisson.dist(pt.exp(line(d))), 0, 3, **y)
 
 
 @case(stats.poisson.ppf(rng.uniform(*stats.poisson.cdf([[1], [9]], 2 * MU)), 2 * MU).astype(int))

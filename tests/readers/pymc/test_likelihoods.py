@@ -181,8 +181,10 @@ def line():
         ),
         (lambda: pm.VonMises("y", line(), 1, observed=glms.x), "VonMises"),
         (
-            lambda: pm.Censored("y", pm.Poisson.dist(pt.exp(line())), 0, 20, observed=glms.g),
-            "Censored",
+            lambda: pm.Censored(
+                "y", pm.Geometric.dist(pt.sigmoid(line())), 1, 20, observed=glms.g + 1
+            ),
+            "Geometric .inside Censored",
         ),
         (lambda: pm.Poisson("y", pt.exp(line()).cumsum(), observed=glms.g), "no linear predictor"),
         (

@@ -17,7 +17,8 @@ _GUESSING_DRAWS, _CORRECTIONS, _TAIL_DRAWS = 10, 3, 400
 # In Normal scores: a gap that one Newton step closes to within the draws' Monte Carlo error.
 _SMALL_GAP = 0.05
 _STEP, _LOG_SLOPE = 0.01, 1.0  # in sd, for a slope; and how far that may be from 1 over the sd
-_EXACT, _ROUGH = 1e-10, 1e-3  # errors in a Normal score: with all draws, and with some
+# Errors in a Normal score: with all draws, with some of them, and for a guess.
+_EXACT, _THINNED, _ROUGH = 1e-10, 1e-5, 1e-3
 _GUESS, _MOST_STEPS = (-0.3, 0.3), 100
 
 
@@ -66,12 +67,12 @@ def quantile(likelihood: Likelihood, rows: int, level: float) -> Array:
         return _search(likelihood, rows, level, _EXACT)
     likelihood = likelihood.condensed(count := likelihood.quantile_draws)
     if count <= _GUESSING_DRAWS:
-        return _search(likelihood, rows, level, _ROUGH)
+        return _search(likelihood, rows, level, _THINNED)
     few = likelihood.with_draws(_GUESSING_DRAWS)
     found = _search(few, rows, level, _ROUGH)
     correct = _checked_integers if likelihood.discrete else _newton_steps
     if (failed := correct(likelihood, few, found, level)).size:
-        found[failed] = _search(_of_rows(likelihood, failed), len(failed), level, _ROUGH)
+        found[failed] = _search(_of_rows(likelihood, failed), len(failed), level, _THINNED)
     return found
 
 
