@@ -14,8 +14,10 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.draws.solver import DrawSolver
+from pymc_cpp.core.laplace.information import MASSES, NODES
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
-from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.model.likelihoods import mixture
+from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.robust.driver import RobustFit
 from pymc_cpp.core.robust.row_sets import union
 from pymc_cpp.readers import Fit, read_fit
@@ -48,6 +50,7 @@ def outliers(
         - ``observed``: the response, on the scale on which the model observes it. Labels of
           outcomes are numbered from 0.
         - ``expected`` and ``sd``: those of a clean response, as the other clean rows predict it.
+          They are those before any censoring.
         - ``probability``: that the row is an error.
         - ``outlier``: whether that is above one half.
         - ``reason``: what is wrong, in words; empty for a row that conforms.
@@ -108,6 +111,8 @@ def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Arr
     """Return each row's leave-one-out mean and sd; in a flagged group, those of a new group."""
     posterior = robust.posterior
     mean, sd, _ = DrawSolver(posterior).loo_summary()
+    if not posterior.closed_form:
+        mean, sd = _uncensored(posterior, mean, sd)
     if (apart := union(len(mean), [x for x in robust.sets if x.kind == "group"])).any():
         # Such a group's shift would let its rows predict one another.
         model = replace(
@@ -116,3 +121,15 @@ def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Arr
         moments = central_posterior(model).loo_moments()
         mean[apart], sd[apart] = moments[0, apart], np.sqrt(moments[1, apart])
     return mean, sd
+
+
+def _uncensored(posterior: ConditionalPosterior, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """A row that is censored at its own response could only be expected to lie at about that."""
+    points = (
+        posterior.loo_predictor()[:, None] + np.sqrt(posterior.gaussian.loo.latent)[:, None] * NODES
+    )
+    likelihood = posterior.observation(points)
+    if likelihood.uncensored() is likelihood:
+        return mean, sd
+    mean, variance = mixture.moments(likelihood.uncensored(), points.shape, MASSES)
+    return mean, np.sqrt(variance)

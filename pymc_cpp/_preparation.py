@@ -117,6 +117,7 @@ def find_errors(specification: ModelSpecification, plain: ConditionalPosterior) 
     advice.warn_if_no_majority(diagnostics)
     advice.warn_of_sets(robust.sets)
     advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
+    advice.warn_of_pinned_effects(robust.pinned)
     advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)
     advice.warn_if_ambiguous(specification.labels, diagnostics.ambiguous)
     return robust

@@ -138,13 +138,16 @@ def _without_errors(
     inflation = robust.outliers.variance_inflation(flags.best)
     advice.warn_if_overdispersed(likelihood, inflation, consequence="posterior")
     if not flags.outlier.any():
-        return None, {"method": "the original draws, since no row is an error"}
+        return None, {"method": "the original draws, since no row is an error", "trusted": 1}
     variables = specification.variables()
     start = robust.posterior.model.hyper.draws
     free, attrs, doubt = _draw(variables, ~flags.outlier, start, total, generator)
     advice.warn_if_refit_needed(doubt, specification.labels[flags.outlier])
     advice.warn_of_row_summaries(variables.row_summaries())
-    attrs |= {"trusted": int(not doubt), DROPPED_ROWS: np.flatnonzero(flags.outlier)}
+    attrs |= {
+        "trusted": int(not (doubt or robust.pinned)),
+        DROPPED_ROWS: np.flatnonzero(flags.outlier),
+    }
     return variables.posterior(free, generator), attrs
 
 

@@ -206,3 +206,55 @@ def test_where_the_flags_jump_it_warns_of_two_readings():
     assert "two readings" in before
     assert "two readings" in after
     assert "two readings" not in at(0.0)[2] + at(12.0)[2]
+
+
+@pytest.mark.parametrize(("code", "biased"), [(30, False), (9999, True)])
+def test_a_prior_that_a_code_has_scaled_is_warned_of(code, biased):
+    X, _, _, _ = regression(200, 1)
+    y = X[:, 1] + np.random.default_rng(1).normal(size=200)
+    X[:8, 1] = code
+    X[:, 1] = (X[:, 1] - X[:, 1].mean()) / X[:, 1].std()
+    fit = conjugate(X, y)
+    clean, said = recorded(pymc_cpp.robust_posterior, fit, progressbar=False)
+    gap = flat(clean, "posterior", "beta")[:, 1].mean() / np.polyfit(X[8:, 1], y[8:], 1)[0] - 1
+    assert (abs(gap) > 0.05) == biased
+    assert ("a prior holds that effect away" in said) == biased
+    assert clean["posterior"].attrs["trusted"] == (not biased)
+
+
+def affairs(family, y):
+    rating = data("AER", "Affairs").rating.to_numpy(float)[::2] - 4
+    with pm.Model() as model:
+        rate = pm.math.exp(pm.Normal("a", 0, 2) + pm.Normal("b") * pm.Data("x", rating))
+        if family == "zeros":
+            pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=y)
+        else:
+            pm.NegativeBinomial("y", rate, pm.Exponential("size", 1), observed=y)
+    return model, kept(f"errors affairs {family}", lambda: sample(model, 100)), {"x": rating}
+
+
+def test_a_repeated_code_is_no_heavy_tail():
+    y = data("AER", "Affairs").affairs.to_numpy()[::2].copy()
+    y[:280:40] = 99  # the others reach 12
+    model, fit, new = affairs("dispersed", y)
+    ours, rows, _ = predict(fit, new, model=model, robust=True)
+    np.testing.assert_array_equal(rows["outlier"], y == 99)
+    assert ours.prediction.mean() == pytest.approx(y[y < 99].mean(), rel=0.15)
+    assert ours.plugin.mean() > 2 * y[y < 99].mean()
+
+
+def test_overdispersion_beside_extra_zeros_leaves_the_mean_alone():
+    model, fit, new = affairs("zeros", data("AER", "Affairs").affairs.to_numpy()[::2])
+    ours, rows, said = predict(fit, new, model=model, robust=True)
+    assert "overdispersed" in said
+    assert not rows["outlier"].any()
+    np.testing.assert_allclose(ours.prediction, ours.plugin, rtol=0.07)
+
+
+@pytest.mark.parametrize("step", [1.3, 1.6, 1.9, 2.2])
+def test_rounding_does_not_widen_the_intervals(step):
+    X, y, new, _ = regression(400, 1, seed=4)
+    y = np.round((y - X @ np.linalg.lstsq(X, y)[0] + 0.6 * X[:, 1]) / step)
+    fit = conjugate(X, y)
+    ours, plain = predict(fit, new, robust=True)[0], predict(fit, new)[0]
+    np.testing.assert_allclose(ours.sd, plain.sd, rtol=0.15)

@@ -73,3 +73,10 @@ def test_swapped_values_are_blamed_on_both_and_disputed_rows_are_not_cleared():
     )
     assert "two readings" in said
     assert found.probability[[4, 6, 8, 19]].to_numpy() == pytest.approx(0.5)
+
+
+def test_a_censored_row_is_expected_beyond_its_bound():
+    case, model, fit = spoiled.fitted(spoiled.censored_times, clean=True)
+    found = pymc_cpp.outliers(fit, model=model, progressbar=False).sort_index()
+    true_mean = 0.886 * np.exp(2 + 0.5 * case.data.x[~case.wrong])
+    np.testing.assert_allclose(found.expected, true_mean, rtol=0.35)

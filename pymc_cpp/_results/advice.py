@@ -25,6 +25,9 @@ _OVERDISPERSED = {
     "posterior": "So its posterior is too narrow, or errors pass for dispersion and are kept. ",
     "flags": "Errors can pass for dispersion, so check the first rows that are not flagged too. ",
 }
+_FLAGGED_GROUP = (
+    " predict still bases such a group's new rows on its own data; in robust_posterior it has none."
+)
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
 _NON_NORMAL, _NON_NORMAL_SHARE = 0.8, 0.5
@@ -55,7 +58,7 @@ def _named(labels: Any) -> str:
 
 def _listed(sets: Sequence[RowSet]) -> str:
     texts = [f"{x.describe()} ({x.rows.sum()} rows)" for x in sets[:_NAMED_ROWS]]
-    return "; ".join(texts + ["..."] * (len(sets) > _NAMED_ROWS))
+    return "; ".join([*texts, "..."] if len(sets) > _NAMED_ROWS else texts)
 
 
 def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
@@ -72,10 +75,11 @@ def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
 def warn_of_sets(sets: Sequence[RowSet]) -> None:
     """Name the groups and the runs that robust mode has set aside."""
     if doubtful := [x for x in sets if x.may_be_real]:
+        groups = any(x.kind == "group" for x in doubtful)
         warn(
             f"robust=True has set aside rows that stand apart together: {_listed(doubtful)}. That "
             "may be real, as with an outstanding group or a change of regime; if so, give the "
-            "model a term for it. A group's own new rows are still predicted from its data."
+            "model a term for it." + (_FLAGGED_GROUP if groups else "")
         )
 
 
@@ -96,6 +100,17 @@ def warn_of_stretched_curves(names: Sequence[str]) -> None:
             f"The flagged rows lie far out in {', '.join(names)}, and the basis of its curve spans "
             "them too. So it may be too coarse for the other rows, and robust=True cannot mend "
             "that. Build the model again without the rows flagged in cpp_diagnostics, and refit."
+        )
+
+
+def warn_of_pinned_effects(names: Sequence[str]) -> None:
+    """Say that no weighting of the rows can mend a prior."""
+    if names:
+        warn(
+            f"The flagged rows lie far out in {', '.join(names)}, and without them a prior holds "
+            "that effect away from what the other rows say. That happens where a prior, a scaling "
+            "or a centring was computed from all rows, as Bambi's defaults are, and robust mode "
+            "cannot mend it. Build the model again without the flagged rows, and refit."
         )
 
 

@@ -255,6 +255,15 @@ class LaplaceApproximation:
         """Return the observation model at other hyperparameters, and otherwise as it is here."""
         return replace(self.observation, inputs=self.likelihood.observation(theta[None]).inputs)
 
+    def quasi_likelihood(self, theta: Array) -> float:
+        """Score the observation model at other hyperparameters, without any overdispersion.
+
+        The predictor is fitted without it too. A share of extra zeros that was fitted with it would
+        not go with that predictor, and their product would miss the mean.
+        """
+        observation = self.observation_given(theta).overdispersed(0.0)
+        return float(self.weights @ self.log_predictive(observation))
+
     def at(self, theta: Array) -> "LaplaceApproximation":
         """Fit again at other hyperparameters."""
         if np.array_equal(theta, self.theta):

@@ -20,12 +20,14 @@ from scipy import stats
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.base import ANY, Domain, Likelihood
-from pymc_cpp.core.model.likelihoods.counts import LatentThreshold
+from pymc_cpp.core.model.likelihoods.counts import LatentThreshold, is_rounded
 
 Function = Callable[[Array, list[Array]], Likelihood]
 
 _THRESHOLDS = stats.logistic, stats.norm, stats.gumbel_l, stats.gumbel_r
 _COMPARED = np.array([1.0, -1.7, -0.6, 0.0, 0.3, 1.4])
+_COMPARED_ROWS = 50
+_ANCHORS = 0.0, 2.0, -2.0, 8.0, -8.0, 20.0, -20.0  # on the cdf's scale; one is likely not to round
 _STEPS = 2.0 ** np.arange(-3, 7)  # in the predictor's scale; no posterior reaches further
 _ZOOMS, _POINTS = 8, 33
 
@@ -53,13 +55,14 @@ def _end(function: Function, inputs: list[Array], start: Array, step: float) -> 
 
 
 def _threshold(function: Function, inputs: list[Array], rows: int) -> LatentThreshold | None:
-    """Find the standard cdf that, of a multiple of the predictor, is the chance of success."""
+    """Find the standard cdf that, of a line in the predictor, is the chance of success."""
     chance = function(np.tile(_COMPARED, (rows, 1)), inputs).success_probability()
-    for distribution in _THRESHOLDS if chance is not None else ():
-        assert chance is not None
-        factor = distribution.ppf(chance[0, 0])
-        if np.allclose(distribution.cdf(factor * _COMPARED), chance, rtol=0, atol=1e-12):
-            return LatentThreshold(distribution, factor)
+    if chance is None or not (chance := chance[~is_rounded(chance).any(axis=1)]).size:
+        return None
+    for distribution in _THRESHOLDS:
+        rise = np.diff(distribution.ppf(chance[:_COMPARED_ROWS])) / np.diff(_COMPARED)
+        if np.allclose(rise, rise[0, 0], rtol=1e-8, atol=0):
+            return LatentThreshold(distribution, rise[0, 0])
     return None
 
 
@@ -88,6 +91,17 @@ class InverseLink:
     def __call__(self, predictor: Array, inputs: list[Array]) -> Likelihood:
         """Return the likelihood."""
         likelihood = self.function(predictor, inputs)
-        if self.threshold is None:
+        if self.threshold is None or not is_rounded(likelihood.success_probability()).any():
             return likelihood
-        return likelihood.with_threshold(self.threshold, predictor)
+        return likelihood.with_threshold(self.threshold, predictor + self._offset(inputs))
+
+    def _offset(self, inputs: list[Array]) -> Array:
+        """Return what the inputs add to the predictor, as a log exposure does; NaN if unknown."""
+        assert self.threshold is not None
+        (distribution, factor), offset = self.threshold, np.full((1, 1), np.nan)
+        for anchor in np.divide(_ANCHORS, factor):
+            chance = self.function(np.full((1, 1), anchor), inputs).success_probability()
+            found = np.where(is_rounded(chance), np.nan, distribution.ppf(chance) / factor - anchor)
+            if not np.isnan(offset := np.where(np.isnan(offset), found, offset)).any():
+                break
+        return offset

@@ -41,6 +41,9 @@ from pymc_cpp.core.objective.divergences import DPD, GaussianWell
 # the leverage times those of first order, may then be most of the shift.
 _NATURAL_ERROR, _CURVATURE_ERROR, _FEW_ROWS = 0.5, 0.1, 100
 _MOST_STEP_ERROR = 3.0
+# A new row does not skew the posterior, so its information may change this many times faster than
+# a training row's. Beyond that, its mean rests on a tail that no Gaussian describes.
+_OWN_ALLOWANCE = 4.0
 
 
 def divergence_shape(fit: LaplaceApproximation, divergence: GaussianWell) -> tuple[Array, Array]:
@@ -150,7 +153,7 @@ class Parabolas:
     error : ndarray
         A rough bound on the error of the shift, in sd of the predictor.
     non_normality : ndarray
-        That of the training rows which matter.
+        That of the training rows which matter, or the row's own.
     """
 
     forecast: Forecast
@@ -182,13 +185,13 @@ class Parabolas:
                 information.relative_curvature,
                 information.log_slope - information.relative_curvature,
             )
-        if (
-            terms.relative_curvature.any() or terms.third_derivative.any()
-        ):  # robust mode has neither
-            shift += (1 - h) * (third / v / 2 + v * natural) - v * h * own / 2
+        if terms.relative_curvature.any() or terms.third_derivative.any():  # not in robust mode
+            # These terms expand in the predictor's sd, and mean nothing once they exceed it.
+            shift += np.clip((1 - h) * (third / v / 2 + v * natural) - v * h * own / 2, -sd, sd)
         error = error / sd + _CURVATURE_ERROR * non_normal**2
         error += (_NATURAL_ERROR * np.abs(natural) + _CURVATURE_ERROR * np.abs(own)) * sd
         if len(terms.residual) <= _FEW_ROWS:
             error += 1
         shift, error = (np.where(curvature > 0, x, 0.0) for x in (shift, error))
+        non_normal = np.maximum(non_normal, np.abs(information.log_slope) * sd / _OWN_ALLOWANCE)
         return cls(forecast, v, information, curvature, shift, third / sd**3, error, non_normal)

@@ -37,6 +37,7 @@ from pymc_cpp.core.posterior.predictive import ClosedFormPredictive, GaussianPre
 
 # In predictive sd, where only the mean over the draws is promised: a hundredth of that promise.
 _DEFAULT_TOLERANCE = 1e-4
+_FLOOR_PENALTY = 10.0  # in nats a row; even an exact fit then ends within 3% of the floor
 _DOWNDATED_ROWS = 1500  # each costs a pass over all rows
 SEARCH_BYTES = 8 * 12
 """What a search of the summed objective holds for each new row, training row and draw."""
@@ -104,12 +105,13 @@ class ExactPosterior(ConditionalPosterior):
         """Accept them all."""
 
     def evidence(self, least_noise: float = 0.0) -> Evidence:
-        """Return it, with a penalty that keeps the noise variance above about `least_noise`."""
+        """Return it, with a penalty that keeps clean noise's variance above about `least_noise`."""
         model, target, weights = self.model, self._target, self.model.row_weights()
 
         def evidence(theta: Array) -> float:
             matrices = model.latent(theta)
-            penalty = 0.5 * least_noise * np.sum(weights / matrices.noise)
+            shortfall = np.log(np.maximum(least_noise / self._errors.variance / matrices.noise, 1))
+            penalty = _FLOOR_PENALTY * weights @ shortfall**2
             return log_evidence(matrices, target, weights) - penalty
 
         return evidence

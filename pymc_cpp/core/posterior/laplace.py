@@ -45,6 +45,7 @@ REFINED_ERROR = 0.04
 """In posterior sd of the predictor: a parabola that may be further off is refined."""
 _REFINED_PAIRS, _REFINED_ROWS = 2**19, 48  # of new with training rows, and new rows, at once
 _LEAST_DEPTH = 1e-11  # over one sd; a flatter objective would be lost in the cells' rounding
+_CERTAIN = 1e-4  # the leverage of a new row, below which its outcome may be all but certain
 _GRID, _REACH = 801, 6.0  # of the table from shifts to means; beyond the wells, in posterior sd
 
 
@@ -124,7 +125,7 @@ class LaplacePosterior(ConditionalPosterior):
                 matrices = fit.model.latent(theta).with_more_noise(1 / fit.precision)
                 total += log_evidence(matrices, fit.pseudo_response, fit.weights)
             if likelihood.columns.any():
-                total += fit.weights @ fit.log_predictive(fit.observation_given(theta))
+                total += fit.quasi_likelihood(theta)
             return total
 
         return evidence
@@ -240,10 +241,12 @@ class LaplacePosterior(ConditionalPosterior):
     ) -> Array:
         """Return the shifts, of shape (m,), by quadrature where the parabolas may be off."""
         shifts, allowed = parabolas.shift.copy(), REFINED_ERROR
+        odds = parabolas.variance * parabolas.information.fisher
         if tolerance is not None:
-            odds = parabolas.variance * parabolas.information.fisher
             allowed = np.minimum(allowed, tolerance * np.sqrt(1 + 1 / odds))
         deep = parabolas.curvature * parabolas.variance > _LEAST_DEPTH
+        # An outcome that is all but certain tells nothing, so no candidate disturbs the fit.
+        shifts[~deep & (parabolas.error > 1) & (odds < _CERTAIN)] = 0.0
         rough = np.flatnonzero((parabolas.error > allowed) & deep)
         if not (self._refines and rough.size and self.fit.converged):
             return shifts

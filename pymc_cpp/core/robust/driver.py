@@ -274,6 +274,8 @@ class RobustFit:
         Whether the draws of the hyperparameters were moved.
     distorted : list of str
         The hyperparameters, other than dispersions, for which only a refit would be exact.
+    pinned : list of str
+        The predictors whose effects a prior holds back, since the outliers have set its scale.
     """
 
     posterior: ConditionalPosterior
@@ -283,6 +285,7 @@ class RobustFit:
     probability: Array
     moved: bool
     distorted: list[str]
+    pinned: list[str]
 
 
 def reweight(plain: ConditionalPosterior) -> RobustFit:
@@ -298,4 +301,7 @@ def reweight(plain: ConditionalPosterior) -> RobustFit:
     posterior = posterior.with_model(replace(posterior.model, centred_on_plugin=centred))
     diagnostics = replace(reading.diagnostics, outlier=reading.flags, rival=reading.rival)
     probability, moved = reading.error_probability(), adjustment is not None
-    return RobustFit(posterior, outliers, diagnostics, reading.sets, probability, moved, distorted)
+    pinned = row_sets.pinned_effects(posterior, reading.flags)
+    return RobustFit(
+        posterior, outliers, diagnostics, reading.sets, probability, moved, distorted, pinned
+    )

@@ -188,10 +188,7 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         """Refit what sets the width of clean rows; with no `adjustment`, only overdispersion."""
         theta, observation = fit.theta, fit.observation
         if adjustment is not None and self._columns.any():
-            mode = adjustment.mode(
-                lambda x: float(fit.weights @ fit.log_predictive(fit.observation_given(x)))
-            )
-            theta = np.where(self._columns, mode, theta)
+            theta = np.where(self._columns, adjustment.mode(fit.quasi_likelihood), theta)
             observation = fit.observation_given(theta)
         if self._fitted.overdispersed(1.0) is not None:
             amount = _best_overdispersion(fit, fit.weights * self._population)

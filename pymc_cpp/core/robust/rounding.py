@@ -31,7 +31,8 @@ def least_noise(matrices: ModelMatrices, response: Array) -> float:
     if 1 < len(values) <= 2 * n / 3:
         untied, grain = response != values[np.argmax(counts)], rounding_step(response) ** 2 / 4
         if 0.15 < untied.mean() < 0.6:  # one value, such as 0, could pass for all the clean rows
-            grain = max(grain, np.median((response - np.median(response[~untied]))[untied] ** 2))
+            gap = np.median(np.abs(response - np.median(response[~untied]))[untied])
+            grain = max(grain, (gap - np.sqrt(grain)) ** 2)  # rounding explains half a step of it
         floor = max(floor, min(grain, matrices.noise.mean()))
     return float(floor)
 

@@ -24,6 +24,7 @@ from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Rows
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
+from pymc_cpp.core.robust.starts import slope_columns
 
 Kind = Literal["response", "predictor", "group", "run"]
 
@@ -42,6 +43,8 @@ _PROMISED = 1 / 3
 _LARGEST_SHARE = 0.25  # of the rows in a set, and of the groups
 FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
 _ISOLATED = 10.0  # times the range of the other values
+_REPEATS = 3  # far out in a tail, values are too sparse to be equal so often by chance
+_STRETCH, _PULL = 2.0, 1.0  # a factor on a predictor's sd, and a bias in posterior sd
 _MOST_GAPS = 3
 _FEWEST_GROUPS, _FEWEST_IN_RUN = 6, 3
 _CURVE_COLUMNS, _SMOOTH = 4, 0.1  # so many columns follow a predictor to within this variance
@@ -119,7 +122,7 @@ class _ShiftTest:
         self.matrices, self._gaussian = posterior.model.latent(posterior.theta), posterior.gaussian
         self.loo = loo = self._gaussian.loo
         self.exact = posterior.closed_form
-        self._precision = posterior.model.row_weights() / loo.noise
+        self.precision = posterior.model.row_weights() / loo.noise
         self.scores = loo.residual / loo.variance
 
     @cached_property
@@ -133,7 +136,7 @@ class _ShiftTest:
 
     def information(self, members: Matrix, *, pairs: bool = False) -> Array:
         """Return ``s'Q s`` for k disjoint sets, given as a sparse (k, n); with `pairs`, (k, k)."""
-        weighted = sparse.csr_array(members * self._precision)
+        weighted = sparse.csr_array(members * self.precision)
         shared, own, explained = self._loadings
         shared, own, total = weighted @ shared, weighted @ own, weighted.sum(axis=1)
         if not pairs and explained is None:
@@ -223,10 +226,13 @@ def _far_sets(test: _ShiftTest, column: TrainingColumn, tried: int | None) -> It
             yield Proposal((RowSet("predictor", column, rows, shift),), cost, promise)
         elif margin <= 0:
             # Rows that are picked for their responses might have been any rows, unless they are of
-            # another order of size than a rest that is not mostly ties.
+            # another order of size than a rest that is not mostly ties, or repeat a code.
             gap = np.abs(column.values[rows] - np.median(rest)).min()
             isolated = gap > _ISOLATED * np.ptp(rest) and len(np.unique(rest)) > 2 * rows.sum()
-            cost = _GROUP_MARGIN if isolated else float(_log_choices(len(rows), rows.sum()))
+            coded = _REPEATS * len(np.unique(column.values[rows])) <= rows.sum()
+            cost = (
+                _GROUP_MARGIN if isolated or coded else float(_log_choices(len(rows), rows.sum()))
+            )
             yield Proposal((RowSet("response", column, rows, shift),), cost, float(gain))
 
 
@@ -363,6 +369,27 @@ def stretched_curves(posterior: ConditionalPosterior, outlier: Array) -> list[st
         return []
     matrices = replace(posterior.model.latent(posterior.theta), kernel=None)
     return [x.name for x in spans if _has_curve(matrices, x.values)]
+
+
+def _stretched(values: Array, outlier: Array) -> Array:
+    return values.std(axis=0) > _STRETCH * values[~outlier].std(axis=0)
+
+
+def pinned_effects(posterior: ConditionalPosterior, outlier: Array) -> list[str]:
+    """Name the predictors whose outliers have set the scale of a prior that now biases the fit.
+
+    For a centred column ``s`` of the design, ``s'Q r`` is the pull of the prior on its slope. Over
+    ``sqrt(s'D s)``, that is the bias in sd of a fit to the other rows.
+    """
+    columns = [x for x in posterior.model.columns if x.group_at is None and not outlier.all()]
+    if not (names := [x.name for x in columns if _stretched(x.values, outlier)]):
+        return []
+    test = _ShiftTest(posterior)
+    design, precision = slope_columns(test.matrices), test.precision * ~outlier
+    centred = design[:, _stretched(design, outlier)]
+    centred = (centred - precision @ centred / precision.sum()) * ~outlier[:, None]
+    pulls = np.abs(test.scores @ centred) / np.sqrt(precision @ centred**2)
+    return names if np.any(pulls > _PULL) else []
 
 
 def around(row_set: RowSet) -> Array:

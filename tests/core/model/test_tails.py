@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import container, table
+from helpers import container, recorded, table
 from scipy import integrate, special, stats
 
 from pymc_cpp import CPPWarning
@@ -205,3 +205,43 @@ def test_censored_moments_use_every_draw(bound):
     centre, end = a + 4 * b, np.log(min(bound, 1e30))
     each = np.exp(centre + 0.5) * special.ndtr(end - centre - 1)
     assert found == pytest.approx(np.mean(each + np.exp(end) * special.ndtr(centre - end)))
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
+@pytest.mark.parametrize("varies", [False, True])
+def test_an_exposure_counts_in_the_score_of_a_rounded_chance(varies):
+    exposure = 1 + 0.5 * varies * np.cos(9 * X)
+    y = np.random.default_rng(0).binomial(20, stats.gumbel_l.cdf(X + np.log(exposure)))
+
+    def likelihood(eta, y):
+        pm.Binomial("y", 20, 1 - pt.exp(-pm.Data("e", exposure) * pt.exp(eta)), observed=y)
+
+    model, idata, a, _ = gridded(
+        likelihood,
+        y,
+        lambda y, eta: stats.binom.logpmf(y, 20, stats.gumbel_l.cdf(eta + np.log(exposure))),
+    )
+    new = np.array([0.0, 15.0, 500.0])
+    found = table(idata, {"x": np.zeros(3), "e": new}, model=model, y_new=np.zeros(3))
+    wanted = special.logsumexp(-20 * np.outer(new, np.exp(a)), axis=1) - np.log(400)
+    np.testing.assert_allclose(found.plugin_log_density, wanted, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside the training rows")
+@pytest.mark.parametrize("distribution", [stats.norm, stats.gumbel_l])
+def test_the_shift_stays_bounded_where_an_outcome_is_all_but_certain(distribution):
+    link = pm.math.invprobit if distribution is stats.norm else lambda x: 1 - pt.exp(-pt.exp(x))
+    y = np.random.default_rng(1).binomial(1, distribution.cdf(2 * X))
+    model, idata, a, b = gridded(
+        lambda eta, y: pm.Bernoulli("y", link(eta), observed=y),
+        y,
+        lambda y, eta: stats.bernoulli.logpmf(y, distribution.cdf(eta)),
+        centre=(0.0, 2.0),
+        width=2.5,
+    )
+    new = np.linspace(1, 6, 11)
+    result, said = recorded(table, idata, {"x": new}, model=model, y_new=np.zeros(11))
+    eta = a + b * new[:, None]
+    furthest = distribution.logsf(eta + 1.5 * eta.std(axis=1, keepdims=True))
+    assert np.all(result.log_density > special.logsumexp(furthest, axis=1) - np.log(400))
+    assert "too far from Normal" in said

@@ -159,6 +159,10 @@ class Likelihood:
         """Hold at its median over the draws any parameter that can make the variance infinite."""
         return self
 
+    def uncensored(self) -> "Likelihood":
+        """Return the distribution of a response before any censoring."""
+        return self
+
     def moments_between(self, lower: Array, upper: Array, mass: Array) -> tuple[Array, Array]:
         """Return the mean and variance of the `mass` between two bounds, in closed form."""
         raise NotImplementedError

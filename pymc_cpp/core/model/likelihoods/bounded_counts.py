@@ -114,6 +114,9 @@ class TruncatedCount(BoundedCount):
 class CensoredCount(BoundedCount):
     """Counts beyond the bounds are recorded at them."""
 
+    def uncensored(self) -> Likelihood:
+        return self.base
+
     def _moments(self) -> tuple[Array, Array]:
         (low, high), (first, second) = self.bounds(), self._sums
         for bound, mass in (low, self.base.cdf(low - 1)), (high, self.base.sf(high)):

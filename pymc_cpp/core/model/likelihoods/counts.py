@@ -48,6 +48,11 @@ class Count(Likelihood):
         return np.clip(rough, 0, np.maximum(self.bounds()[1] - 1, 0))
 
 
+def is_rounded(chance: Any) -> Array:
+    """Mark the probabilities that are too near to 0 or 1 to give both logarithms."""
+    return np.minimum(chance, 1 - chance) < _ROUNDED
+
+
 class LatentThreshold(NamedTuple):
     """A chance of success that is ``distribution.cdf(factor * predictor)``."""
 
@@ -80,9 +85,10 @@ class Trials(Count):
         """Return the logarithms of the chances of success and of failure."""
         p = self.success_probability()
         success, failure = np.log(p), np.log1p(-p)
-        if self.threshold is not None and (rounded := np.minimum(p, 1 - p) < _ROUNDED).any():
+        if self.threshold is not None and self.predictor is not None:
+            rounded = is_rounded(p) & ~np.isnan(self.predictor)
             distribution, factor = self.threshold
-            scores = factor * np.broadcast_to(self.predictor, p.shape)[rounded]  # type: ignore[arg-type]
+            scores = factor * np.broadcast_to(self.predictor, p.shape)[rounded]
             success[rounded], failure[rounded] = (
                 distribution.logcdf(scores),
                 distribution.logsf(scores),

@@ -212,6 +212,9 @@ class Truncated(Bounded):
 class Censored(Bounded):
     """Responses beyond the bounds are recorded at them."""
 
+    def uncensored(self) -> Likelihood:
+        return self.base
+
     def _parts(self) -> list[tuple[Array, Array]]:
         places = self.lower, self._inner_moments[0], self.upper
         pairs = zip(map(np.exp, self._log_tails), places, strict=True)
