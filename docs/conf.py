@@ -1,5 +1,6 @@
 """Sphinx settings. The build needs no network."""
 
+import re
 from pathlib import Path
 
 import jupytext
@@ -41,7 +42,7 @@ nb_output_stderr = "remove"
 # The notebooks are kept as text in examples/, and Sphinx reads only what is under docs/.
 DOCS = Path(__file__).parent
 (DOCS / "notebooks").mkdir(exist_ok=True)
-for name in ("auctions", "air_quality", "outliers", "curves", "group_effects", "counts", "gallery"):
+for name in re.findall(r"^notebooks/(\w+)$", (DOCS / "examples.md").read_text(), re.MULTILINE):
     notebook = jupytext.read(DOCS.parent / "examples" / f"{name}.py")
     notebook.cells.insert(1, new_code_cell(STARTUP, metadata={"tags": ["remove-cell"]}))
     jupytext.write(notebook, DOCS / "notebooks" / f"{name}.ipynb")

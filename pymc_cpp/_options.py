@@ -69,10 +69,17 @@ class Request:
     per_draw: bool
     entropy: int
     future_errors: bool
+    new_groups: bool | None
 
     @classmethod
     def checked(
-        cls, interval: Any, ci_prob: Any, per_draw: Any, random_seed: Seed, future_errors: Any
+        cls,
+        interval: Any,
+        ci_prob: Any,
+        per_draw: Any,
+        random_seed: Seed,
+        future_errors: Any,
+        new_groups: Any,
     ) -> "Request":
         """Check the arguments of `Predictor.predict`."""
         return cls(
@@ -81,6 +88,7 @@ class Request:
             flag(per_draw, "per_draw"),
             seed_entropy(random_seed),
             flag(future_errors, "future_errors"),
+            None if new_groups is None else flag(new_groups, "sample_new_groups"),
         )
 
     def attrs(self) -> dict[str, Any]:

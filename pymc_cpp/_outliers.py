@@ -17,6 +17,7 @@ from pymc_cpp.core.draws.solver import DrawSolver
 from pymc_cpp.core.laplace.information import MASSES, NODES
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.likelihoods import mixture
+from pymc_cpp.core.model.likelihoods.circular import VonMises, nearest_turn
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.robust.driver import RobustFit
 from pymc_cpp.core.robust.row_sets import union
@@ -101,6 +102,8 @@ def outliers(
     inflation = robust.outliers.variance_inflation(robust.diagnostics.best)
     advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="flags")
     flags = robust_flags(robust)
+    if specification.attrs["likelihood"] == VonMises.__name__:
+        observed, expected = nearest_turn(observed, 0.0), nearest_turn(expected, 0.0)
     columns = {"observed": observed, "expected": expected, "sd": sd}
     columns |= {key: flags[key] for key in ("probability", "outlier", "reason")}
     order = np.lexsort((-distance, -flags["probability"]))
@@ -116,7 +119,9 @@ def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Arr
     if (apart := union(len(mean), [x for x in robust.sets if x.kind == "group"])).any():
         # Such a group's shift would let its rows predict one another.
         model = replace(
-            posterior.model, latent=plain.latent, weights=1.0 * ~robust.diagnostics.outlier
+            posterior.model,
+            latent=plain.latent,
+            weights=plain.case_weights * ~robust.diagnostics.outlier,
         )
         moments = central_posterior(model).loo_moments()
         mean[apart], sd[apart] = moments[0, apart], np.sqrt(moments[1, apart])

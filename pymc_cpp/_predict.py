@@ -24,6 +24,7 @@ def predict(
     approach: str = "drawwise",
     robust: bool = False,
     future_errors: bool = True,
+    sample_new_groups: bool | None = None,
     y_new: Any = None,
     interval: str | None = None,
     ci_prob: float | None = None,
@@ -53,7 +54,8 @@ def predict(
     X_new : array, DataFrame, xarray object or dict, with m rows
         The raw new predictors. A dict is keyed by the names of the model's ``pm.Data``. Columns
         match by name where the fit has names for them, and else by position. If it is backed by
-        Dask, the groups are lazy.
+        Dask, the groups are lazy. Where a latent series has one step for each training row, the
+        new rows continue it in their order.
     model : pymc.Model or bambi.Model, optional
         By default the model in context. With none, a linear regression is inferred from `idata`.
     divergence : {"dpd", "hellinger", "bhattacharyya"} or Divergence
@@ -67,6 +69,9 @@ def predict(
     future_errors : bool
         In robust mode, whether new responses may be errors too, as often and as large as those
         of the training rows. False gives the draws, intervals and densities of a clean response.
+    sample_new_groups : bool, optional
+        Whether a label or a number that the model lacks is a new group, with effects from the
+        population that its rows share, or an error. By default it is a new group only in Bambi.
     y_new : array or Series of shape (m,), optional
         Held-out responses to score. A missing value leaves its row unscored.
     interval : {"predictive", "mean", "jackknife+"}, optional
@@ -170,7 +175,9 @@ def predict(
     [29]
     """
     in_place = flag(extend_inferencedata, "extend_inferencedata")
-    request = Request.checked(interval, ci_prob, per_draw, random_seed, future_errors)
+    request = Request.checked(
+        interval, ci_prob, per_draw, random_seed, future_errors, sample_new_groups
+    )
     table = read_table(X_new, "X_new")
     with single_threaded_blas(), progress_bar(progressbar):
         predictor = OneCallPredictor(

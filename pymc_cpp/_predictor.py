@@ -1,6 +1,7 @@
 """A fit that is read, checked, weighted and factorised once, and then predicts any rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -112,9 +113,11 @@ class Predictor:
         )
         with single_threaded_blas(), progress_bar(self._options.progressbar):
             fit = Fit(read_groups(idata))
-            self._specification = read_fit(
+            # This may hold the user's model, and so is dropped once the fit is prepared.
+            self._as_read = read_fit(
                 fit, model, var_name, None if X is None else read_table(X, "X")
             )
+            self._specification = replace(self._as_read, linearise_without=None)
             self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
             self._prepare(idata)
 
@@ -123,7 +126,8 @@ class Predictor:
 
     @cached_property
     def _prepared(self) -> PreparedFit:
-        prepared = prepare(self._specification, self._options)
+        prepared = prepare(self._as_read, self._options)
+        del self._as_read
         by_row = isinstance(prepared.solver.central.model.own_draws, SampledPredictor)
         if self._specification.shape_varies and not by_row:
             warn(_ONE_SHAPE)
@@ -151,6 +155,7 @@ class Predictor:
         X_new: Any,
         *,
         future_errors: bool = True,
+        sample_new_groups: bool | None = None,
         y_new: Any = None,
         interval: str | None = None,
         ci_prob: float | None = None,
@@ -161,7 +166,7 @@ class Predictor:
 
         Parameters
         ----------
-        X_new, future_errors, y_new, interval, ci_prob, per_draw, random_seed
+        X_new, future_errors, sample_new_groups, y_new, interval, ci_prob, per_draw, random_seed
             As for `predict`.
 
         Returns
@@ -197,14 +202,16 @@ class Predictor:
         >>> result["cpp_predictive"]["y"].shape
         (4, 500, 2)
         """
-        request = Request.checked(interval, ci_prob, per_draw, random_seed, future_errors)
+        request = Request.checked(
+            interval, ci_prob, per_draw, random_seed, future_errors, sample_new_groups
+        )
         groups = self._groups(read_table(X_new, "X_new"), y_new, request)
         return with_groups(self._idata, groups, in_place=False)
 
     def _groups(self, table: Table, y_new: Any, request: Request) -> dict[str, Any]:
         specification, options = self._specification, self._options
         with single_threaded_blas(), progress_bar(options.progressbar):
-            table = specification.conform(table)
+            table = replace(specification.conform(table), new_groups=request.new_groups)
             encode = specification.encode
             if y_new is not None:
                 y_new, encode = specification.responses(y_new, table), specification.encode_scored

@@ -24,6 +24,8 @@ from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
 from pymc_cpp.readers import ModelSpecification
 
 Attrs = dict[str, Any]
+_LINEARISATIONS = 3  # the first mends the fit, and the others only rows near the edge
+_TRIMMED = 0.2  # twice the share of errors that routine data have at worst (Hampel, 1986)
 
 
 @dataclass(frozen=True)
@@ -110,9 +112,33 @@ def _plain(
     return plain, flags, {"method": "CPP as in Roy and Ghosh"}
 
 
+def robust_fit(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
+    """Run robust mode. A mean that is not linear is linearised again, until the flags rest."""
+    robust = first = reweight(plain)
+    if specification.linearise_without is None:
+        return first
+    left_out, misfit = first.diagnostics.outlier, np.abs(first.diagnostics.standardised)
+    # Errors may have bent the curve so far that no line through it fits the other rows. So where
+    # only a losing fit sees any, the worst rows are trimmed for a trial.
+    if not left_out.any() and any(np.any(x.clean < 0.5) for x in first.diagnostics.fits):
+        left_out = misfit > np.quantile(misfit, 1 - _TRIMMED)
+    for _ in range(_LINEARISATIONS * left_out.any()):
+        if (model := specification.linearise_without(left_out)) is None:
+            if robust.diagnostics.outlier.any():
+                advice.warn_of_one_linearisation()
+            break
+        robust = reweight(central_posterior(model))
+        if not (flags := robust.diagnostics.outlier).any():
+            return robust if first.diagnostics.outlier.any() else first
+        if np.array_equal(flags, left_out):
+            break
+        left_out = flags
+    return robust
+
+
 def find_errors(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
     """Run robust mode on the training rows, and warn where its flags need care."""
-    robust = reweight(plain)
+    robust = robust_fit(specification, plain)
     diagnostics = robust.diagnostics
     advice.warn_if_no_majority(diagnostics)
     advice.warn_of_sets(robust.sets)
@@ -147,6 +173,8 @@ def _robust(
     advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="robust")
 
     parts = [specification.attrs["approximation"], "row weights and noise law fitted at one draw"]
+    if specification.linearise_without is not None and diagnostics.outlier.any():
+        parts.append("linearised again without the outliers, if the model has a gradient")
     if robust.moved:
         parts.append("hyperparameter draws moved to a Normal approximation under those weights")
     if plain.model.own_draws is not None and robust.posterior.model.own_draws is None:

@@ -155,7 +155,8 @@ def _draw(
     variables: Variables, kept: Array, start: Array, total: int, generator: np.random.Generator
 ) -> tuple[Draws, Attrs, str]:
     """Return draws of the free variables, how they were made, and any reason to doubt them."""
-    posterior = central_posterior(replace(variables.model.with_draws(start), weights=1.0 * kept))
+    model = variables.model.with_draws(start)
+    posterior = central_posterior(replace(model, weights=model.case_weights * kept))
     smooth = pareto_smooth if variables.exact else None
     nested = nested_draws(posterior, max(total, CHAINS), smooth, generator)
     free = variables.free(nested.theta, nested.coefficients, nested.origins)

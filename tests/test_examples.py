@@ -14,11 +14,10 @@ import pymc_cpp
 
 pytestmark = pytest.mark.example
 EXAMPLES = Path(__file__).parents[1] / "examples"
+CONTENTS = EXAMPLES.parent / "docs" / "examples.md"
 
 
-@pytest.mark.parametrize(
-    "name", ["auctions", "air_quality", "outliers", "curves", "group_effects", "counts", "gallery"]
-)
+@pytest.mark.parametrize("name", re.findall(r"notebooks/(\w+)", CONTENTS.read_text()))
 @pytest.mark.filterwarnings("ignore::pymc_cpp.CPPWarning")
 def test_notebook(name, monkeypatch):
     monkeypatch.setenv("PYMC_CPP_QUICK", "1")

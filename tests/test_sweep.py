@@ -8,6 +8,7 @@ import pytest
 from helpers import flat
 
 import pymc_cpp
+from pymc_cpp.core.model.likelihoods.circular import nearest_turn
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 COPIES, LEVEL = 12, 0.8
@@ -63,6 +64,13 @@ def test_the_outputs_are_pymcs_and_agree_with_each_other(name):
         result, more = recorded(predictor.predict, {"x": np.tile(new, COPIES)}, **asked)
         found = pymc_cpp.summary(result).iloc[: len(new)]
         draws = flat(result, "cpp_predictive", "y").reshape(-1, len(new)).T
+        if awkward.LIKELIHOODS[case.name].circular:
+            assert np.abs(draws).max() <= np.pi
+            if "far" in name:  # the direction is all but unknown, and has no moments to compare
+                continue
+            draws, theirs = (nearest_turn(x, found[["plugin"]].to_numpy()) for x in (draws, theirs))
+            for end in "lower", "upper":
+                found = found.assign(**{end: nearest_turn(found[end], found.plugin)})
         if name.endswith(("ordinary", "missing responses")):
             assert all("departs" in x for x in said + more)
         assert found.converged.all() or any("converged=False" in x for x in more)

@@ -114,6 +114,15 @@ def warn_of_pinned_effects(names: Sequence[str]) -> None:
         )
 
 
+def warn_of_one_linearisation() -> None:
+    """Say that robust mode could only move a nonlinear mean in the ways that its draws vary."""
+    warn(
+        "The mean is known only by its draws, which the outliers have shaped, and it cannot be "
+        "linearised again: it has no gradient, or the search without those rows did not settle. So "
+        "robust mode removes only part of their effect. Refit without the flagged rows."
+    )
+
+
 def warn_of_rival(labels: Any, outlier: Array, rival: Array | None) -> None:
     """Say that other flags would do about as well."""
     if rival is not None and (disputed := outlier != rival).any():

@@ -34,7 +34,7 @@ class _Task:
         self, parts: list[Any], index: Any, responses: Array | None, start: int
     ) -> dict[str, Array]:
         with single_threaded_blas():
-            rows = self._encode(_filled(self._table, parts, index))
+            rows = self._encode(replace(_filled(self._table, parts, index), first_row=start))
             return self._builder.run(rows, responses, start)
 
 

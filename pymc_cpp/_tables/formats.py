@@ -90,7 +90,9 @@ def _read_table(data: Any, argument: str) -> Table:
         raise ValueError(
             f"The entries of {argument} differ in length: {lengths}. Give each row all."
         )
-    if not any(block.values.size for block, _ in read.values()):
+    # A forecast of a series alone has rows, but no predictors.
+    only_rows = argument == "X_new" and isinstance(data, pd.DataFrame) and len(data) > 0
+    if not (only_rows or any(block.values.size for block, _ in read.values())):
         raise ValueError(f"{argument} is empty. Pass at least one row and one column.")
     indexes = [index for _, index in read.values() if index is not None]
     if any(not index.equals(indexes[0]) for index in indexes):

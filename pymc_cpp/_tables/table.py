@@ -178,6 +178,10 @@ class Table:
         Whether the keys came from a dict, and so must name the model's variables.
     labelled : bool
         Whether the index came with the data.
+    new_groups : bool or None
+        Whether unknown labels are new groups; None leaves that to the kind of model.
+    first_row : int or None
+        For one chunk of a lazy table, its position in the whole.
     """
 
     argument: str
@@ -185,6 +189,8 @@ class Table:
     index: pd.Index
     keyed: bool = False
     labelled: bool = False
+    new_groups: bool | None = None
+    first_row: int | None = None
 
     @property
     def lazy(self) -> bool:

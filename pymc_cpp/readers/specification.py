@@ -45,7 +45,11 @@ class ModelSpecification:
     shape_varies : bool
         Whether additive noise has a shape, such as degrees of freedom, that differs between rows.
     variables : callable, optional
-        Returns the model's own `Variables`. Unlike all else here, it holds the user's model.
+        Returns the model's own `Variables`. It holds the user's model.
+    linearise_without : callable, optional
+        For a mean that is known only by its draws. Maps a mask of outliers, of shape (n,), to the
+        model around a fit without them, or to None if there is no gradient. It holds the user's
+        model too.
     """
 
     model: LatentGaussianModel
@@ -62,6 +66,7 @@ class ModelSpecification:
     shape_varies: bool = False
     categories: Sequence[Any] = ()
     variables: Callable[[], Variables] | None = None
+    linearise_without: Callable[[Array], LatentGaussianModel | None] | None = None
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]

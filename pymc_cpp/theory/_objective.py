@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cpp._preparation import robust_fit
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import flag, positive_number, probability
@@ -103,7 +104,7 @@ class Objective:
         posterior = central_posterior(self._model)
         posterior.check_options(self._divergence)
         if self._robust:
-            posterior = reweight(posterior).posterior
+            posterior = robust_fit(specification, posterior).posterior
         if draw is not None:
             posterior = posterior.at(posterior.model.hyper.draws[draw])
         self._posterior, self._curve = posterior, self._curve_of(posterior)

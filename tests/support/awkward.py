@@ -19,6 +19,7 @@ from scipy import optimize, special
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS
 from pymc_cpp.core.model.likelihoods.base import POSITIVE, PROBABILITY
 from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount, TruncatedCount
+from pymc_cpp.core.model.likelihoods.circular import nearest_turn
 from pymc_cpp.core.model.likelihoods.counts import TRIALS
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, Truncated, ZeroInflated
 
@@ -156,7 +157,8 @@ class Case:
 def _drawn(case, a=0.5, b=0.7, s=0.7):
     likelihood = case.likelihood(np.c_[[a, b, s]], case.x)
     row = likelihood.map(lambda v: np.broadcast_to(v, (N, *v.shape[1:]))[:, 0])
-    return replace(case, y=1.0 * row.sample(np.random.default_rng(1), N))
+    y = 1.0 * row.sample(np.random.default_rng(1), N)
+    return replace(case, y=nearest_turn(y, 0) if row.circular else y)
 
 
 def _changed(case, rows, values):
@@ -193,6 +195,10 @@ def cases(name):
     yield "ordinary", case
     yield "far new rows", replace(case, new=(-12.0, 12.0))
     yield "missing responses", _changed(case, [3, 17], np.nan)
+    if likelihood.circular:  # an angle has no size, and no end at which to be censored
+        yield "a sentinel", _changed(case, 0, y[0] - np.copysign(np.pi, y[0]))
+        yield "ties", replace(case, y=np.trunc(y))
+        return
     if np.isinf(high):
         yield "a sentinel", _changed(case, 0, 9999)
         yield "huge values", _rescaled(case, 1e6, np.isinf(low))

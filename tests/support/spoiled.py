@@ -168,7 +168,13 @@ def fitted(kind, clean=False):
     with pm.Model() as model:
         case.build(case.data[~case.wrong] if clean else case.data)
     name = f"errors {kind.__name__}" + " refit" * clean
-    return case, model, kept(name, lambda: sample(model, 100, target_accept=0.9))
+    return (
+        case,
+        model,
+        kept(
+            name, lambda: thinned_sample(model) if clean else sample(model, 100, target_accept=0.9)
+        ),
+    )
 
 
 def thinned_sample(model, **options):

@@ -97,6 +97,20 @@ def draw_deviations(
     order = np.argsort(medoids.labels, kind="stable")
     ends = np.r_[0, np.cumsum(np.bincount(medoids.labels))]
 
+    def draw(loadings: Loadings, scale: Array, draws: Array, table: Array, first: int) -> None:
+        """Write to a table's columns, from the `first` on."""
+        part = table[:, first : first + len(draws)]
+        shared = coefficients(np.arange(loadings.shared.shape[1]), draws)
+        np.matmul(scale * loadings.shared, shared, out=part)
+        if loadings.keys.size:
+            lines, keyed = groups.lookup(loadings.keys, draws)
+            own = np.ascontiguousarray(scale * loadings.own)
+            _add_keyed(own, np.ascontiguousarray(lines), keyed, first, table)
+        if loadings.less is not None:
+            gain, whiten, sums = loadings.less
+            draw(sums, np.ones(1), draws, drawn := np.empty((len(whiten), len(draws))), 0)
+            part -= (scale * gain) @ (whiten @ drawn)
+
     def fill(number: int) -> None:
         draws, part = (
             order[ends[number] : ends[number + 1]],
@@ -109,17 +123,7 @@ def draw_deviations(
             root = _process_root(kernel, loadings.explained)
             variance = variance + np.square(root).sum(axis=1)
         scale = 1 / np.sqrt(np.where(standardise & (variance > 0), variance, 1.0))[:, None]
-        shared = coefficients(np.arange(loadings.shared.shape[1]), draws)
-        np.matmul(scale * loadings.shared, shared, out=part)
-        if loadings.keys.size:
-            lines, table = groups.lookup(loadings.keys, draws)
-            _add_keyed(
-                np.ascontiguousarray(scale * loadings.own),
-                np.ascontiguousarray(lines),
-                table,
-                ends[number],
-                out,
-            )
+        draw(loadings, scale, draws, out, ends[number])
         if root is not None:
             part += (scale * root) @ rows(first_row + np.arange(m), draws)
         if standardise and not variance.all():  # certain at the medoid, but perhaps not elsewhere

@@ -157,9 +157,9 @@ class DrawSolver:
         matrices = self.central.model.latent(self.central.theta)
         p, total = matrices.design.shape[1], len(self.posteriors.inverse)
         if few:
-            worthwhile = matrices.blocks is None and total * p**3 <= _CHEAP_BATCH
+            worthwhile = matrices.sparsity is None and total * p**3 <= _CHEAP_BATCH
         else:
-            worthwhile = matrices.blocks is None or p <= _WIDEST_SPARSE_BATCH
+            worthwhile = matrices.sparsity is None or p <= _WIDEST_SPARSE_BATCH
         return Batched.find(self.posteriors) if worthwhile else None
 
     def _probe(self, thetas: Array) -> Array:

@@ -36,6 +36,7 @@ _FARTHEST = 1e4
 _FINEST = 1e-7
 _LONG_STEP, _LARGEST_LOSS = 3.0, 1.0  # in posterior sd, and in nats
 _UNDAMPED_STEPS = 3
+_SMALL_STEP, _MOST = 1e-3, 0.5  # of the way to a draw, and of a parameter's information
 _OBSERVED_RANGE = 10.0, 1e3  # how far below and above the expected information it may be
 _GRID = np.linspace(-7, 7, 100)
 SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(7)
@@ -263,6 +264,29 @@ class LaplaceApproximation:
         """
         observation = self.observation_given(theta).overdispersed(0.0)
         return float(self.weights @ self.log_predictive(observation))
+
+    @cached_property
+    def coupled(self) -> bool:
+        """Whether the predictor can make up for most of a change in the likelihood's parameters.
+
+        A dispersion is about orthogonal to the mean. A background rate, say, is not.
+        """
+        y, (mean, variance) = self.model.response, self.marginal
+        scale, draws = self.likelihood.predictor_scale, self.model.hyper.draws
+
+        def terms(theta: Array) -> Array:
+            at = self.observation_given(theta).overdispersed(0.0)
+            return np.stack(
+                [at.log_likelihood(y, mean[:, None])[:, 0], _score(at, y, mean, variance, scale)]
+            )
+
+        for step in np.diag(_SMALL_STEP * (draws[0] - self.theta))[self.likelihood.columns]:
+            densities, scores = terms(self.theta + step) - terms(self.theta)
+            moved = replace(self, pseudo_response=self.pseudo_response + scores / self.precision)
+            regained = self.weights @ (scores * (moved.marginal[0] - mean))
+            if regained > _MOST * (self.weights @ densities**2):
+                return True
+        return False
 
     def at(self, theta: Array) -> "LaplaceApproximation":
         """Fit again at other hyperparameters."""

@@ -45,14 +45,15 @@ class BatchedPosterior:
     def __init__(
         self, reference: ModelMatrices, response: Array, weights: Array, scalings: Scalings
     ) -> None:
-        design, self._prior = to_dense(reference.design), to_dense(reference.prior.root)
+        prior = reference.prior.with_sums_as_rows()
+        design, self._prior = to_dense(reference.design), to_dense(prior.root)
         weighted, (total, p) = design.T * (weights / reference.noise), scalings.columns.shape
         self._gram, self._scalings = weighted @ design, scalings
         self._prior_factors = np.ones((total, len(self._prior)))
         self._prior_factors[:, : scalings.prior.shape[1]] = scalings.prior**2
         scores = scalings.columns * (weighted @ (response - reference.offset))
         scores /= scalings.noise[:, None]
-        scores += (self._prior_factors * reference.prior.target) @ self._prior
+        scores += (self._prior_factors * prior.target) @ self._prior
 
         self._batches = runs(total, max(1, _BATCH_VALUES // p**2))
         self._kept = np.empty((total, p, p)) if 8 * total * p**2 <= _KEPT_BYTES else None

@@ -29,6 +29,7 @@ from pymc_cpp.core.linalg.gaussian import (
     GaussianPosterior,
     LeaveOneOut,
     Loadings,
+    NeedsDenseError,
     Neighbourhoods,
 )
 from pymc_cpp.core.linalg.least_squares import LeastSquares, row_norms
@@ -38,10 +39,6 @@ from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Prior
 
 # Below this, 1 - leverage has lost too many digits to be found by subtraction.
 _LEAST_SLACK = 1e-9
-
-
-class NeedsDenseError(ArithmeticError):
-    """The blocks cannot give an accurate answer."""
 
 
 @dataclass(frozen=True)
@@ -224,8 +221,8 @@ class Factorisation:
     """
 
     def __init__(self, training: ModelMatrices, response: Array, weights: Array) -> None:
-        blocks, prior = training.blocks, training.prior
-        assert blocks is not None
+        blocks, prior = training.sparsity, training.prior
+        assert isinstance(blocks, Blocks)
         precision = np.concatenate([weights / training.noise, np.ones(len(prior.target))])
         target = np.concatenate([response - training.offset, prior.target])[:, None]
         if not np.isfinite(target.sum() + training.design.data.sum() + prior.root.data.sum()):
@@ -251,8 +248,8 @@ class BlockSparsePosterior(GaussianPosterior):
 
     def __init__(self, training: ModelMatrices, response: Array, weights: Array) -> None:
         self._dense = partial(DensePosterior, training, response, weights)
-        assert training.blocks is not None
-        self._blocks = blocks = training.blocks
+        assert isinstance(training.sparsity, Blocks)
+        self._blocks = blocks = training.sparsity
         factorised, n = Factorisation(training, response, weights), len(response)
         self._factors, self._local_mean, self._fit = (
             factorised.factors,

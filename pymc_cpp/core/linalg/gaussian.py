@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pymc_cpp._util.arrays import Array, Matrix
+from pymc_cpp._util.arrays import Array, Matrix, to_dense
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices
 
 # Above this leverage, the other rows say next to nothing about a row.
 ISOLATED = 0.9
 NARROW = 48
 """The most shared coefficients for which a forecast has a `Coupling`."""
+
+
+class NeedsDenseError(ArithmeticError):
+    """Sparse algebra cannot give an accurate answer."""
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,16 @@ class Loadings:
         On variables that only the rows with the same key share, such as a group's effects.
     explained : ndarray of shape (m, n), optional
         A process adds a part whose covariance is its kernel less ``explained @ explained.T``.
+    less : tuple, optional
+        Matrices ``H`` and ``W``, of shape (m, k) and (k, k), and the `Loadings` of k sums. The
+        rows lose ``H W`` times those, and with that the covariance ``H H'``.
     """
 
     shared: Array
     keys: Array
     own: Array
     explained: Array | None = None
+    less: "tuple[Array, Array, Loadings] | None" = None
 
     @classmethod
     def of_shared(cls, shared: Array) -> "Loadings":
@@ -72,22 +80,40 @@ class Loadings:
         return cls(shared, np.empty((len(shared), 0), dtype=int), np.empty((len(shared), 0)))
 
     def with_fresh(self, new: NewMatrices) -> "Loadings":
-        """Add the effects of the groups that the model lacks."""
+        """Add the effects of the groups, and of the steps, that the model lacks."""
         if new.fresh is None:
             return self
-        keys, own = new.fresh
+        keys, own = new.fresh()
         return replace(self, keys=np.hstack([self.keys, keys]), own=np.hstack([self.own, own]))
 
-    def sample(self, generator: np.random.Generator, size: int) -> Array:
-        """Draw them without any process, with shape (size, m)."""
+    def keyed(self) -> tuple[Array, Matrix]:
+        """Return the d distinct keys, and `own` as a sparse matrix of shape (m, d)."""
         distinct, places = np.unique(self.keys, return_inverse=True)
-        keyed = generator.standard_normal((size, len(distinct)))[:, places.reshape(self.keys.shape)]
-        shared = generator.standard_normal((size, self.shared.shape[1])) @ self.shared.T
-        return shared + (keyed * self.own).sum(axis=-1)
+        m, s = self.keys.shape
+        entries = self.own.ravel(), places.ravel(), s * np.arange(m + 1)
+        return distinct, sparse.csr_array(entries, (m, len(distinct)))
 
     def variances(self) -> Array:
         """Return the variances without any process, of shape (m,)."""
-        return np.square(self.shared).sum(axis=1) + np.square(self.own).sum(axis=1)
+        lost = 0.0 if self.less is None else np.square(self.less[0]).sum(axis=1)
+        whole = np.square(self.shared).sum(axis=1) + np.square(self.own).sum(axis=1)
+        return np.maximum(whole - lost, 0.0)
+
+
+class Combinations(NamedTuple):
+    """The posterior of k linear combinations of the coefficients.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (k,)
+    covariances : ndarray of shape (p, k)
+        With each coefficient.
+    loadings : Loadings
+    """
+
+    mean: Array
+    covariances: Array
+    loadings: Loadings
 
 
 @dataclass(frozen=True)
@@ -183,20 +209,57 @@ class GaussianPosterior:
         """Return the plug-in predictive of new rows."""
         raise NotImplementedError
 
-    def coefficient_forecast(self, training: ModelMatrices, columns: Array) -> Forecast:
-        """Return the posterior of s coefficients, as that of new rows which hold one each."""
-        (n, p), s = training.design.shape, len(columns)
-        units = sparse.csr_array((np.ones(s), columns, np.arange(s + 1)), (s, p))
+    def _of_coefficients(self, training: ModelMatrices, columns: Array | None = None) -> Forecast:
+        """Return the posterior of some coefficients, as that of new rows which hold one each."""
+        n, p = training.design.shape
+        s = p if columns is None else len(columns)
+        places = np.arange(p) if columns is None else columns
+        units = sparse.csr_array((np.ones(s), places, np.arange(s + 1)), (s, p))
         new = NewMatrices(np.zeros(s), units, np.ones(s))
         if training.kernel is not None:
             new = replace(new, design=units.toarray(), cross=np.zeros((s, n)))
         return self.forecast(new)
 
     def coefficient_moments(self, training: ModelMatrices, columns: Array) -> tuple[Array, Array]:
-        """Return their mean, of shape (s,), and their covariance."""
-        forecast = self.coefficient_forecast(training, columns)
-        found = forecast.loadings()
-        covariance = found.shared @ found.shared.T
-        for keys, own in zip(found.keys.T, found.own.T, strict=True):
-            covariance += np.equal.outer(keys, keys) * np.outer(own, own)
+        """Return the mean of s coefficients, of shape (s,), and their covariance."""
+        forecast = self._of_coefficients(training, columns)
+        loadings = forecast.loadings()
+        own = loadings.keyed()[1]
+        covariance = loadings.shared @ loadings.shared.T + to_dense(own @ own.T)
+        if loadings.less is not None:
+            covariance -= loadings.less[0] @ loadings.less[0].T
         return forecast.mean, covariance
+
+    def draw_coefficients(
+        self, training: ModelMatrices, generator: np.random.Generator, size: int
+    ) -> tuple[Array, Array]:
+        """Return the coefficients' mean, (p,), and draws of their deviations from it, (size, p)."""
+        forecast = self._of_coefficients(training)
+        loadings = forecast.loadings()
+        parts = loadings.keyed()[1], loadings.shared
+        first, second = (generator.standard_normal((size, x.shape[1])) @ x.T for x in parts)
+        return forecast.mean, first + second
+
+    def combinations(self, training: ModelMatrices, rows: Array) -> Combinations:
+        """Return the posterior of ``rows @ coefficients``, for dense rows of shape (k, p)."""
+        forecast = self._of_coefficients(training)
+        each = forecast.loadings()
+        keys, own = each.keyed()
+        sums = Loadings(rows @ each.shared, np.tile(keys, (len(rows), 1)), rows @ own)
+        covariances = each.shared @ sums.shared.T + own @ sums.own.T
+        return Combinations(rows @ forecast.mean, covariances, sums)
+
+    def covariance_of_sums(self, training: ModelMatrices, sums: Matrix, *, pairs: bool) -> Array:
+        """Return the variances of k weighted `sums` of the training rows' predictors, (k, n).
+
+        With `pairs`, return their covariance, of shape (k, k).
+        """
+        each = self.forecast(training.as_new(np.arange(sums.shape[1]))).loadings()
+        shared, own = sums @ each.shared, sums @ each.keyed()[1]
+        if not pairs and each.explained is None:
+            return np.square(shared).sum(axis=1) + (own * own).sum(axis=1)
+        covariance = shared @ shared.T + to_dense(own @ own.T)
+        if each.explained is not None:
+            explained = sums @ each.explained
+            covariance += sums @ (sums @ training.kernel).T - explained @ explained.T
+        return covariance if pairs else np.diag(covariance)

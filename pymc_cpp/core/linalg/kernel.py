@@ -71,5 +71,5 @@ class KernelPosterior(GaussianPosterior):
             np.maximum(new.variance - row_norms(cross), 0.0) + row_norms(loadings),
             new.noise,
             influence,
-            lambda: replace(Loadings.of_shared(loadings), explained=cross),
+            lambda: replace(Loadings.of_shared(loadings).with_fresh(new), explained=cross),
         )

@@ -27,6 +27,8 @@ class TrainingColumn:
     place : tuple, optional
         For a predictor that coefficients act on, its key and its column in encoded rows. An
         exposure or a number of trials has none, since any value of those is predicted as well.
+    counts_steps : bool
+        Whether the values are the steps of a latent series.
     """
 
     name: str
@@ -34,6 +36,7 @@ class TrainingColumn:
     group_at: Callable[[Rows], Array] | None = None
     labels: Sequence[Any] | Mapping[int, Any] | None = None
     place: tuple[str, int] | None = None
+    counts_steps: bool = False
 
 
 def column_names(name: str, width: int, labels: Sequence[str] | None) -> list[str]:

@@ -73,7 +73,7 @@ class LatentGaussianModel:
     likelihood : AdditiveNoise or NonGaussian
     weights : ndarray of shape (n,), optional
         How much each row counts: its expected precision under Student-t noise, or its weight in
-        robust mode.
+        robust mode; times any `case_weights`.
     own_draws : SampledPredictor or SampledProcess, optional
         Given where conditioning only approximates the user's posterior. The plug-in then comes
         from these, and CPP shifts them.
@@ -86,6 +86,8 @@ class LatentGaussianModel:
     centred_on_plugin : ndarray of bool, shape (n,), optional
         In robust mode, the rows whose wells are centred on the plug-in mean.
     columns : sequence of TrainingColumn
+    case_weights : ndarray of shape (n,) or float
+        The power to which the user's model raises each row's likelihood.
     """
 
     response: Array
@@ -100,6 +102,7 @@ class LatentGaussianModel:
     skew_offsets: Array | float = 0.0
     centred_on_plugin: Array | None = None
     columns: Sequence[TrainingColumn] = ()
+    case_weights: Array | float = 1.0
 
     def row_weights(self) -> Array:
         """Return the weights as a new array of shape (n,), all 1 if there are none."""

@@ -8,7 +8,7 @@ Normal noise, ``z`` is the response. Under a link, it is the linear predictor, a
 variance of a random effect for each row: usually 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
 from pymc_cpp._util.slices import runs
+from pymc_cpp.core.model.band import Band
 from pymc_cpp.core.model.blocks import Blocks
 
 Rows = dict[str, Array]
@@ -61,20 +62,37 @@ class Prior:
     target : ndarray of shape (r,)
     log_norm : float
         Log of the normalising constant, up to terms free of the hyperparameters.
+    sums : ndarray of shape (k, p), optional
+        A few more rows, with a target of 0. They are dense, and so are kept from sparse algebra.
     """
 
     root: Matrix
     target: Array
     log_norm: float = 0.0
+    sums: Array | None = None
 
     @classmethod
     def product(cls, factors: Sequence["Prior"]) -> "Prior":
         """Multiply Gaussian factors on the same coefficients."""
+        sums = [factor.sums for factor in factors if factor.sums is not None]
         return cls(
             stack_rows([factor.root for factor in factors]),
             np.concatenate([factor.target for factor in factors]),
             sum(factor.log_norm for factor in factors),
+            np.vstack(sums) if sums else None,
         )
+
+    def with_sums_as_rows(self) -> "Prior":
+        """Return the same prior with all its rows in `root`."""
+        if self.sums is None:
+            return self
+        target = np.r_[self.target, np.zeros(len(self.sums))]
+        return Prior(stack_rows([self.root, self.sums]), target, self.log_norm)
+
+    def mapped(self, function: Callable[[Matrix], Matrix]) -> "Prior":
+        """Change the columns of all rows."""
+        sums = None if self.sums is None else function(self.sums)
+        return replace(self, root=function(self.root), sums=sums)
 
 
 @dataclass(frozen=True)
@@ -88,11 +106,12 @@ class NewMatrices:
     noise : ndarray of shape (m,)
         The variance of what each row has to itself.
     variance : ndarray of shape (m,) or float
-        Prior variance outside the design: that of a process, or of an unseen group.
+        Prior variance outside the design: that of a process, an unseen group or future steps.
     cross : ndarray of shape (m, n), optional
         Covariance of the process with the training rows.
-    fresh : pair of ndarray of shape (m, s), optional
-        The keys of unseen groups' effects, and the rows' loadings on them; see `Loadings`.
+    fresh : callable, optional
+        Returns the keys of unseen groups' effects and of future steps, and the rows' loadings on
+        them, both of shape (m, s); see `Loadings`.
     """
 
     offset: Array
@@ -100,7 +119,7 @@ class NewMatrices:
     noise: Array
     variance: Array | float = 0.0
     cross: Array | None = None
-    fresh: tuple[Array, Array] | None = None
+    fresh: Callable[[], tuple[Array, Array]] | None = None
 
     def with_columns(self, columns: Array) -> "NewMatrices":
         """Append columns of shape (m, k) to the design."""
@@ -120,7 +139,7 @@ class ModelMatrices:
         The variance of what each row has to itself.
     kernel : ndarray of shape (n, n), optional
         Covariance of the process, without the noise.
-    blocks : Blocks, optional
+    sparsity : Blocks or Band, optional
         For a sparse design and prior, the coefficients to eliminate first.
     """
 
@@ -129,7 +148,7 @@ class ModelMatrices:
     prior: Prior
     noise: Array
     kernel: Array | None = None
-    blocks: Blocks | None = None
+    sparsity: Blocks | Band | None = None
 
     def with_more_noise(self, variance: Array) -> "ModelMatrices":
         """Add to each row's noise variance."""
@@ -137,14 +156,14 @@ class ModelMatrices:
 
     def with_columns(self, columns: Array, sd: Array) -> "ModelMatrices":
         """Append columns, (n, k), whose coefficients are Normal around 0 with these `sd`."""
-        root, blocks, k, p = self.prior.root, self.blocks, len(sd), self.design.shape[1]
+        k, p = len(sd), self.design.shape[1]
         own = Prior(np.c_[np.zeros((k, p)), np.diag(1 / sd)], np.zeros(k), -np.log(sd).sum())
-        prior = replace(self.prior, root=_widened(root, np.zeros((root.shape[0], k))))
+        prior = self.prior.mapped(lambda x: _widened(x, np.zeros((x.shape[0], k))))
         return replace(
             self,
             design=_widened(self.design, columns),
             prior=Prior.product([prior, own]),
-            blocks=blocks and blocks.with_shared(k),
+            sparsity=self.sparsity and self.sparsity.with_shared(k),
         )
 
     def rarest_columns(self) -> Array:

@@ -116,10 +116,16 @@ class LaplacePosterior(ConditionalPosterior):
             )
 
     def evidence(self) -> Evidence:
-        """Hold the pseudo-observations for the prior's part, and the marginals for the rest."""
+        """Hold the pseudo-observations for the prior's part, and the marginals for the rest.
+
+        Marginals that would move with the likelihood's parameters are fitted again.
+        """
         fit, likelihood = self.fit, self.fit.likelihood
 
         def evidence(theta: Array) -> float:
+            if fit.coupled:
+                moved = self.at(theta)
+                return moved._pseudo_evidence() + moved.fit.quasi_likelihood(theta)
             total = 0.0
             if likelihood.latent_columns.any():
                 matrices = fit.model.latent(theta).with_more_noise(1 / fit.precision)
@@ -132,9 +138,13 @@ class LaplacePosterior(ConditionalPosterior):
 
     def log_evidence(self) -> float:
         """Trade each pseudo-observation's leave-one-out density for that of its response."""
-        fit, loo = self.fit, self.gaussian.loo
+        return self._pseudo_evidence() + self.fit.weights @ self.fit.log_predictive()
+
+    def _pseudo_evidence(self) -> float:
+        """Return the pseudo-observations' log evidence, less their leave-one-out densities."""
+        loo = self.gaussian.loo
         pseudo = -(loo.residual**2 / loo.variance + np.log(loo.latent + loo.noise)) / 2
-        return self.gaussian.log_evidence + fit.weights @ (fit.log_predictive() - pseudo)
+        return self.gaussian.log_evidence - self.fit.weights @ pseudo
 
     def dispersion_columns(self, columns: Array) -> Array:
         own = self.fit.likelihood.columns[columns]

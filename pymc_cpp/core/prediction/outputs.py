@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cpp._util import progress
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.cached import cached_property
 from pymc_cpp._util.slices import runs
 from pymc_cpp._util.threads import thread_map
 from pymc_cpp.core.draws.accuracy import PREDICTION_ERROR
@@ -13,6 +14,7 @@ from pymc_cpp.core.draws.averaged import minimise_averaged
 from pymc_cpp.core.draws.joint import PROCESS_ROWS
 from pymc_cpp.core.draws.solver import DrawSolver, Sweep
 from pymc_cpp.core.model.likelihoods import Likelihood, mixture
+from pymc_cpp.core.model.likelihoods.circular import nearest_turn
 from pymc_cpp.core.model.matrices import CENSORING, UNSEEN, Rows, count_rows, take_rows
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.objective.minimiser import FAILED
@@ -65,6 +67,15 @@ def _require_possible(likelihood: Likelihood, responses: Array, first_row: int) 
         )
 
 
+def _onto_the_circle(out: Outputs) -> None:
+    """Bring angles between -pi and pi. Intervals and minimisers go with their prediction."""
+    turns = out["prediction"] - nearest_turn(out["prediction"], 0.0)
+    for name in out.keys() & {"prediction", "lower", "upper", "cpp"}:
+        out[name].T[:] -= turns
+    for name in out.keys() & {"plugin", "cpp_predictive"}:
+        out[name][:] = nearest_turn(out[name], 0.0)
+
+
 @dataclass(frozen=True)
 class OutputBuilder:
     """All that is needed to predict any new rows.
@@ -89,11 +100,14 @@ class OutputBuilder:
     ranges: KeptRanges
     specification: OutputSpecification
 
+    @cached_property
+    def _example(self) -> Likelihood:
+        central = self.solver.central
+        return central.observation.rows(slice(1))(central.loo_predictor()[:1, None])
+
     def layout(self) -> Layout:
         """Describe the outputs."""
-        central = self.solver.central
-        likelihood = central.observation.rows(slice(1))(central.loo_predictor()[:1, None])
-        return self.specification.layout(len(central.model.hyper.draws), likelihood)
+        return self.specification.layout(len(self.solver.central.model.hyper.draws), self._example)
 
     @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
     def run(self, rows: Rows, responses: Array | None, first_row: int = 0) -> Outputs:
@@ -213,6 +227,9 @@ class OutputBuilder:
         if wanted.median and not wanted.averaged:
             out["prediction"][:] = np.median(cpp.expected_responses(), axis=1)
         if responses is not None:
+            responses = (
+                nearest_turn(responses, shifted.mean) if self._example.circular else responses
+            )
             _require_possible(plugin.parts(), responses, first_row)
             out["plugin_log_density"][:] = mixture.log_density(plugin.parts(), responses, sides)
             out["log_density"][:] = mixture.log_density(cpp.parts(), responses, sides)
@@ -233,3 +250,5 @@ class OutputBuilder:
         if wanted.per_draw:
             deviations = deviations and deviations._replace(table=out["cpp_predictive"].view(float))
             cpp.sample(deviations, wanted.entropy, first_row, out["cpp_predictive"])
+        if self._example.circular:
+            _onto_the_circle(out)

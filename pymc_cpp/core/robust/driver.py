@@ -17,6 +17,7 @@ from scipy.special import expit
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.posterior.laplace import LaplacePosterior
 from pymc_cpp.core.robust import row_sets
@@ -35,14 +36,14 @@ _COMPARED_ROWS = 200
 _FREE_SHIFT = 10.0  # a group's shift gets a prior this many times its size, to leave no pull
 
 
-def _kept(n: int, aside: Sequence[RowSet]) -> Array:
-    return 1.0 * ~union(n, [x for x in aside if x.kind != "group"])
+def _kept(model: LatentGaussianModel, aside: Sequence[RowSet]) -> Array:
+    return model.case_weights * ~union(len(model.response), [x for x in aside if x.kind != "group"])
 
 
 def outlier_model(posterior: ConditionalPosterior, aside: Sequence[RowSet] = ()) -> OutlierModel:
     """Return the model of errors that suits a posterior's likelihood, with some sets aside."""
     n = len(posterior.model.response)
-    kept = _kept(n, aside)
+    kept = _kept(posterior.model, aside)
     if isinstance(posterior, LaplacePosterior):
         return GrossErrorModel(posterior, kept, ~union(n, aside))
     return NoiseMixtureModel(posterior.model, posterior.theta, kept)
@@ -135,7 +136,7 @@ class _Trial:
         outlying: Array,
         earlier: LaplaceAdjustment | None = None,
     ) -> None:
-        self._aside, self._kept = aside, _kept(len(outlying), aside)
+        self._aside, self._kept = aside, _kept(plain.model, aside)
         self._outlying = outlying & ~np.any([row_sets.around(x) for x in shifted], axis=0)
         groups = [x for x in aside if x.kind == "group"]
         weights = self._kept * ~self._outlying

@@ -116,7 +116,7 @@ class OutlierModel(ABC, Generic[Fit]):
     plain : ConditionalPosterior
         With every kept row at full weight.
     kept : ndarray of shape (n,)
-        0 for the rows that are set aside from the start, and else 1.
+        0 for the rows that are set aside from the start, and else their case weights.
     matrices : ModelMatrices
     rival_nats : float
         A fit that is further behind the best cannot win when a fold of the rows is left out.
@@ -284,7 +284,7 @@ def diagnose(
     others, rival = [x for x in fits if x is not best], _rival(model, fits, best)
     best, ambiguous = _keep_ambiguous_pairs(model, best)
     residual, sd = model.residuals(best)
-    outlier = ((best.clean < 0.5) & ~ambiguous) | (model.kept == 0)
+    outlier = ((best.clean < 0.5) & ~ambiguous) | (model.kept < model.plain.model.case_weights)
     standardised = np.nan_to_num(residual / sd)
     return OutlierDiagnostics([best, *others], outlier, ambiguous, residual, standardised, rival)
 

@@ -387,9 +387,9 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         # The prior's count goes to the responses of all rows alike.
         errors = PRIOR_COUNTS[0, OUTLIER] / len(ordinary) + (1 - fit.clean).clip(0) * ordinary
         share = errors.sum() / (PRIOR_COUNTS[0].sum() + ordinary.sum())
-        # Among a limited number of outcomes, no error can be of an absurd size.
+        # Among a limited number of outcomes, or on a circle, no error can be of an absurd size.
         limited = self._fitted.discrete and np.isfinite(self._fitted.bounds()[1]).all()
-        seen = None if limited else ErrorsSeen.of(self._response, errors)
+        seen = None if limited or self._fitted.circular else ErrorsSeen.of(self._response, errors)
         contaminate = partial(self._contaminated, share, fit.zeros, seen)
         model = replace(
             self._model,
@@ -406,7 +406,7 @@ class GrossErrorModel(OutlierModel[GrossErrorFit]):
         self, fit: GrossErrorFit, counted: Array, whole: GrossErrorFit
     ) -> LaplacePosterior:
         # A fold without its errors may see no need of them, and would take them back whole.
-        weights = np.where(counted, fit.clean, self.kept * np.minimum(fit.clean, whole.clean))
+        weights = self.kept * np.where(counted, fit.clean, np.minimum(fit.clean, whole.clean))
         return self._posterior(fit, fit.approximation.iterate(weights=weights), counted)
 
     def variance_inflation(self, fit: GrossErrorFit) -> float:

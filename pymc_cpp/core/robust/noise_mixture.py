@@ -194,7 +194,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         floor: float | None = None,
     ) -> None:
         self._original, self._theta, self._earlier = model, theta, earlier
-        self.kept, weights = kept, None if kept.all() else kept
+        self.kept, weights = kept, None if np.all(kept == 1) else kept
         self._model = replace(model, weights=weights, likelihood=AdditiveNoise(), own_draws=None)
         self._response, self.plain = model.response, ExactPosterior(self._model, theta)
         self.matrices = model.latent(theta)
@@ -225,7 +225,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     @cached_property
     def _guesses(self) -> list[tuple[Array, Array]]:
         """Guesses at the outliers, each with its residuals. The first is that there are none."""
-        residual = self._loo.residual * np.sqrt(self._loo.noise / self._loo.variance)
+        residual = self._loo.residual * np.sqrt(self._loo.noise / self._variance)
         return [
             (np.zeros(len(residual), dtype=bool), residual),
             *starts.trimmed_fits(self.matrices, self._response),
@@ -233,7 +233,12 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         ]
 
     def _standardised(self) -> Array:
-        return self._loo.residual / np.sqrt(self._loo.variance)
+        return self._loo.residual / np.sqrt(self._variance)
+
+    @cached_property
+    def _variance(self) -> Array:
+        """That of a leave-one-out residual. A row that counts for several is no less noisy."""
+        return np.where(self.kept > 0, self._loo.latent + self._loo.noise, self._loo.variance)
 
     def lone_error_odds(self) -> Array:
         z = self._standardised()
@@ -271,7 +276,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         parameters, trend = NoiseParameters(scale, tail, 0.0), Trend(0.0, 1.0, 0.0, 0.0)
         rows = Residuals(residual, zeros, zeros, zeros, zeros, zeros, least_sd, 0.0, zeros)
         return NoiseFit(
-            parameters, trend, (), membership, sd, sd, 1.0 * ~outlying, zeros, rows, zeros
+            parameters, trend, (), membership, sd, sd, self.kept * ~outlying, zeros, rows, zeros
         )
 
     def resumed(self, fit: AnyFit) -> AnyFit | None:
@@ -338,7 +343,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
 
     def step(self, fit: AnyFit, counted: Array, iteration: int) -> AnyFit | None:
         assert isinstance(fit, NoiseFit)
-        fit = replace(fit, weights=fit.weights * counted)
+        fit = replace(fit, weights=fit.weights * (counted > 0))
         if (residuals := self._loo_residuals(fit, counted)) is None:
             return None
         (rows, trend), categories = residuals, fit.categories
@@ -367,6 +372,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         score -= current.parameters.cost(self._prior_precision(categories)) + each * len(categories)
 
         (weights, offsets), membership = current.weights_and_offsets(), current.membership
+        weights = weights * counted
         if iteration >= _UNDAMPED_STEPS:  # rows that judge each other can take turns
             weights = (weights + fit.weights) / 2
             membership = (membership + fit.membership * (membership > 0)) / 2
@@ -379,7 +385,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             membership,
             current.sd,
             current.sd * ignored / np.sqrt(np.mean(ignored**2)),
-            weights * counted,
+            weights,
             offsets,
             rows,
             current.log_density,
@@ -390,7 +396,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
     def converged(self, fit: AnyFit, before: AnyFit) -> bool:
         assert isinstance(fit, NoiseFit)
         assert isinstance(before, NoiseFit)
-        before = replace(before, weights=before.weights * fit.rows.counted)
+        before = replace(before, weights=before.weights * (fit.rows.counted > 0))
         return not fit.searching and _distance(fit, before) < _SETTLED
 
     def same(self, fit: AnyFit, other: AnyFit) -> bool:
@@ -401,8 +407,10 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             return super().best(fits) if len(fits) > 1 else fits[0]
         z = self._standardised()
         limit = extreme_residual(len(z)) * max(1.0, starts.robust_sd(z))
-        clean = self.kept * (np.abs(z) <= limit)
-        return ThresholdFit(clean, clean, np.zeros(len(z)), self.plain.loo_log_density())
+        clean = 1.0 * ((self.kept > 0) & (np.abs(z) <= limit))
+        return ThresholdFit(
+            clean, self.kept * clean, np.zeros(len(z)), self.plain.loo_log_density()
+        )
 
     def merits(self, fits: list[AnyFit]) -> Array:
         """Charge each fit for the rows that it drops.
@@ -431,7 +439,10 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
         factors = (fit.working_sd / self._base) ** (share - 1)
         working_sd = fit.working_sd * factors / np.exp(np.log(factors).mean())
         return replace(
-            fit, working_sd=working_sd, weights=fit.weights**share, offsets=share * fit.offsets
+            fit,
+            working_sd=working_sd,
+            weights=fit.weights**share * self.kept ** (1 - share),
+            offsets=share * fit.offsets,
         )
 
     def with_weights(self, fit: AnyFit, rows: Array, weights: Array | float) -> AnyFit:
@@ -448,7 +459,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
 
     def residuals(self, fit: AnyFit) -> tuple[Array, Array]:
         if not isinstance(fit, NoiseFit):
-            return self._loo.residual, np.sqrt(self._loo.variance)
+            return self._loo.residual, np.sqrt(self._variance)
         return fit.rows.value, fit.sd * np.sqrt(1 + fit.leverage_odds)
 
     def _new_noise(self, fit: NoiseFit, unit: float, least_tail: float = 0.0) -> AdditiveNoise:
@@ -476,6 +487,7 @@ class NoiseMixtureModel(OutlierModel[AnyFit]):
             return replace(model, weights=fit.weights, likelihood=AdditiveNoise(outliers=outliers))
         factors = fit.working_sd**2 / self.matrices.noise
         level, weights = factors[clean].mean(), fit.weights / fit.weights[clean].mean()
+        weights *= self.kept[clean].mean()
         # The model's own noise will fit the weighted residuals, so the fit is stated in that unit.
         slack = 1 / (1 + fit.weights * fit.leverage_odds * (fit.sd / fit.working_sd) ** 2)
         squares = np.square(slack * (fit.rows.value - fit.offsets) / fit.working_sd)

@@ -19,7 +19,6 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from pymc_cpp._util.arrays import Array, Matrix, to_dense
-from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices, Rows
@@ -125,27 +124,12 @@ class _ShiftTest:
         self.precision = posterior.model.row_weights() / loo.noise
         self.scores = loo.residual / loo.variance
 
-    @cached_property
-    def _loadings(self) -> tuple[Array, Matrix, Array | None]:
-        n = len(self.scores)
-        parts = self._gaussian.forecast(self.matrices.as_new(np.arange(n))).loadings()
-        keys = np.unique(parts.keys, return_inverse=True)[1].ravel()
-        ends = parts.keys.shape[1] * np.arange(n + 1)
-        own = sparse.csr_array((parts.own.ravel(), keys, ends), (n, keys.max(initial=0) + 1))
-        return parts.shared, own, parts.explained
-
     def information(self, members: Matrix, *, pairs: bool = False) -> Array:
         """Return ``s'Q s`` for k disjoint sets, given as a sparse (k, n); with `pairs`, (k, k)."""
         weighted = sparse.csr_array(members * self.precision)
-        shared, own, explained = self._loadings
-        shared, own, total = weighted @ shared, weighted @ own, weighted.sum(axis=1)
-        if not pairs and explained is None:
-            return total - np.square(shared).sum(axis=1) - (own * own).sum(axis=1)
-        information = np.diag(total) - shared @ shared.T - to_dense(own @ own.T)
-        if explained is not None:
-            explained = weighted @ explained
-            information -= weighted @ (weighted @ self.matrices.kernel).T - explained @ explained.T
-        return information if pairs else np.diag(information)
+        total = weighted.sum(axis=1)
+        explained = self._gaussian.covariance_of_sums(self.matrices, weighted, pairs=pairs)
+        return (np.diag(total) if pairs else total) - explained
 
 
 def _members(labels: Array) -> Matrix:
@@ -267,8 +251,8 @@ def _groups(test: _ShiftTest, column: TrainingColumn) -> Iterator[Proposal]:
 def _has_curve(matrices: ModelMatrices, values: Array) -> bool:
     """Tell whether several columns of the design, or of the kernel, are smooth in a predictor."""
     design = matrices.design
-    if matrices.blocks is not None:
-        design = design[:, matrices.blocks.shared]
+    if matrices.sparsity is not None:
+        design = design[:, matrices.sparsity.shared]
     if matrices.kernel is not None:
         design = np.c_[design, matrices.kernel[:, :: len(values) // 8 + 1]]
     if design.shape[1] <= _CURVE_COLUMNS - 1:
@@ -309,7 +293,7 @@ def _best_window(test: _ShiftTest, column: TrainingColumn, touching: Array) -> P
 
 
 def _runs(test: _ShiftTest, column: TrainingColumn) -> Iterator[Proposal]:
-    if _has_curve(test.matrices, column.values):
+    if column.counts_steps or _has_curve(test.matrices, column.values):
         best = _best_window(test, column, np.ones(len(column.values), dtype=bool))
         if best and stands_out(best.sets[0], np.sqrt(test.loo.noise) / 2):
             yield best

@@ -75,7 +75,7 @@ def _outlyingness(columns: Array) -> Array:
 def slope_columns(training: ModelMatrices) -> Array:
     """Return the columns that can hide a distant point: not group indicators or local bases."""
     n, p = training.design.shape
-    if training.kernel is None and training.blocks is None and p <= min(_MAX_COLUMNS, n / 2):
+    if training.kernel is None and training.sparsity is None and p <= min(_MAX_COLUMNS, n / 2):
         return to_dense(training.design)
     common = np.flatnonzero((training.design != 0).sum(axis=0) > n / 2)
     return to_dense(training.design[:, common[: min(_MAX_COLUMNS, n // 3)]])

@@ -19,7 +19,6 @@ from scipy.stats import qmc
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.posteriors import Posteriors
-from pymc_cpp.core.linalg.gaussian import Loadings
 from pymc_cpp.core.posterior import ConditionalPosterior
 from pymc_cpp.core.robust.laplace_adjustment import LaplaceAdjustment
 
@@ -117,17 +116,14 @@ def _coefficients(
 ) -> tuple[Array, Array]:
     """Return the coefficients' means at some `chosen` nodes, (T, p), and deviations from those."""
     matrices = nodes.central.model.latent(nodes.central.theta)
-    columns, points = np.arange(matrices.design.shape[1]), nodes.inverse[chosen]
-    means, deviations = np.empty((2, len(chosen), len(columns)))
-
-    def forecast(node: ConditionalPosterior) -> tuple[Array, Loadings]:
-        found = node.gaussian.coefficient_forecast(matrices, columns)
-        return found.mean, found.loadings()
-
-    distinct = np.unique(points) if columns.size else points[:0]
-    for point, (mean, loadings) in zip(distinct, nodes.map(forecast, distinct), strict=True):
+    points = nodes.inverse[chosen]
+    means, deviations = np.empty((2, len(chosen), matrices.design.shape[1]))
+    distinct = np.unique(points) if means.size else points[:0]
+    for point, gaussian in zip(distinct, nodes.map(lambda x: x.gaussian, distinct), strict=True):
         draws = np.flatnonzero(points == point)
-        means[draws], deviations[draws] = mean, loadings.sample(generator, len(draws))
+        means[draws], deviations[draws] = gaussian.draw_coefficients(
+            matrices, generator, len(draws)
+        )
     return means, deviations
 
 

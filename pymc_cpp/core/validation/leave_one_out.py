@@ -92,11 +92,12 @@ def _over_hyperparameters(
     hyper = posterior.model.hyper
     thetas = np.unique(hyper.draws[hyper.sample(count)], axis=0) if hyper.names else hyper.draws[:1]
     each = np.stack([_scores(posterior.at(theta), methods) for theta in thetas], axis=-1)
-    log_weights = log_softmax(-each[0, _LOG_DENSITY], axis=1)
+    left_out = np.reshape(posterior.model.case_weights, (-1, 1)) * each[0, _LOG_DENSITY]
+    log_weights = log_softmax(-left_out, axis=1)
     effective = 1 / np.exp(2 * log_weights).sum(axis=1)
     failed = ~(effective >= _EVEN * len(thetas))
     if (rows := np.flatnonzero(failed)).size:
-        log_weights[rows], k = smooth(each[0, _LOG_DENSITY, rows])
+        log_weights[rows], k = smooth(left_out[rows])
         # A tail that is fitted to a few draws often looks heavy by chance.
         heavy = (k > _PARETO_LIMIT) & (effective[rows] < _EVEN * len(thetas) / 2)
         failed[rows] = heavy | ~(effective[rows] >= _FEWEST_EFFECTIVE)
@@ -116,7 +117,8 @@ def _by_own_draws(
     for run in cached_runs(len(rows), len(draws)):
         predictor, y = predictors[run], model.response[rows[run]]
         observation = observations.rows(run).near(predictor, 0.0)
-        log_weights, k = smooth(observation.log_likelihood(y, predictor))
+        counts = np.broadcast_to(model.case_weights, model.response.shape)[rows[run], None]
+        log_weights, k = smooth(counts * observation.log_likelihood(y, predictor))
         holds[run] = k <= _PARETO_LIMIT
         # A mean and a cdf can cost a quadrature at each draw, and need far fewer draws.
         levels = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED

@@ -25,12 +25,14 @@ from pymc_cpp.readers.bambi.draws import TidiedVariables, versions_of_draws, wer
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
     TRIALS,
+    case_weights,
     categories,
     outcome_reader,
     read_censoring,
     response_term,
     response_transform,
     trials_term,
+    warn_of_ignored_intervals,
 )
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
 from pymc_cpp.readers.bambi.unseen import fresh_draws, with_fresh_effects
@@ -41,12 +43,12 @@ from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import (
     ObservedVariable,
     find_observed,
-    gaussian_factor,
     non_gaussian_of,
     read_additive,
     unsupported,
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.priors import gaussian_factor
 from pymc_cpp.readers.pymc.own_draws import at_every_draw
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
@@ -104,6 +106,9 @@ class _NewRows:
             if term.kind != "group":
                 continue
             groups = term.groups(frame)
+            if groups.min() < 0 and table.new_groups is False:
+                mend = "is an unknown group. If it is a new one, pass sample_new_groups=True."
+                raise term.factors[0].error(frame, groups < 0, mend)
             if groups.min() < 0 and term.key not in self.effects:
                 raise ValueError(
                     f"X_new has unseen groups for {term.name}, whose effects are not Normal terms "
@@ -288,7 +293,8 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         observed_var = read_non_gaussian(
             graph, name, rv, distribution, _rewriting(model, predictors, trials, len(data))
         )
-    reader = GraphReader(data_check, observed_var)
+    reader = GraphReader(data_check, replace(observed_var, weights=case_weights(model)))
+    warn_of_ignored_intervals(model)
     effects = {
         term.key: variable
         for term in terms

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_cpp._tables import Column, KnownLabels, Table
 from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.bambi.components import Component, read_component
 from pymc_cpp.readers.bambi.expressions import Applied, Expression, read_expression
 from pymc_cpp.readers.bambi.terms import Term, parameters_of
@@ -81,6 +82,24 @@ def trials_term(model: Any, data: pd.DataFrame) -> Term:
         trials = _Repeated(float(np.ravel(trials(data))[0]))
     values = np.asarray(trials(data), dtype=float)[:, None]
     return Term(TRIALS, "response", "offset", [Component(source.name, trials, values)], [])
+
+
+def case_weights(model: Any) -> Array | None:
+    """Return the second argument of ``weighted(y, weights)``."""
+    term = response_term(model)
+    return np.asarray(term.data, dtype=float)[:, 1] if term.is_weighted else None
+
+
+def warn_of_ignored_intervals(model: Any) -> None:
+    """Bambi takes ``censored(left, right, status)``, but looks for the status in ``right``."""
+    term = response_term(model)
+    if term.is_censored and np.shape(term.data)[1] == 3:
+        warn(
+            "Bambi does not fit censored(left, right, status) as intervals: it ignores the status, "
+            "and samples a model in which the left ends are exact responses. The predictions are "
+            "that model's, and so too early. Fit the midpoints with censored(time, status), or the "
+            "intervals as ordered categories."
+        )
 
 
 def _status_codes(status: Expression, table: Table) -> Array:

@@ -53,11 +53,12 @@ def with_fresh_effects(new: NewMatrices, prior: Prior, columns: Array, keys: Arr
     design = new.design - (sparse.csr_array(entries) @ selector + sparse.csr_array(loadings) @ root)
     parts = keys[:, None] + np.arange(q), loadings
     if new.fresh is not None:
-        parts = np.hstack([new.fresh[0], parts[0]]), np.hstack([new.fresh[1], loadings])
+        earlier = new.fresh()
+        parts = np.hstack([earlier[0], parts[0]]), np.hstack([earlier[1], loadings])
     return replace(
         new,
         offset=new.offset + loadings @ prior.target[:q],
         design=design,
         variance=new.variance + np.square(loadings).sum(axis=1),
-        fresh=parts,
+        fresh=lambda: parts,
     )

@@ -210,7 +210,8 @@ def step_for(node: Apply, inline: Inline) -> Step:
     if isinstance(op, Reshape):
         return lambda value, shape: [np.asarray(value).reshape(shape)]
     if isinstance(op, Sum) and node.outputs[0].type.dtype.startswith("float"):
-        return lambda value: [np.asarray(np.add.reduce(value, op.axis, float))]
+        axes = op.axis if node.inputs[0].ndim else None  # PyTensor sums a scalar along any axis
+        return lambda value: [np.asarray(np.add.reduce(value, axes, float))]
     if isinstance(op, AllocDiag) and node.inputs[0].type.ndim == 1 and op.offset == 0:
         return lambda values: [np.diag(values)]
     if isinstance(op, OpFromGraph):

@@ -12,7 +12,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.matching.by_name import match_by_name
 from pymc_cpp.readers.matching.copies import agree, agreed, coding, exact_copies, scaled_copies
-from pymc_cpp.readers.matching.covariate import NEW_LEVEL, POSITION_WARNING, Covariate, select
+from pymc_cpp.readers.matching.covariate import POSITION_WARNING, Covariate, select
 
 _UNMATCHED_COLUMN_WARNING = (
     "X has no column names, and none of its columns equals the model's {!r}. That column of X_new "
@@ -158,7 +158,7 @@ class _Continuation:
             for known in covariate.levels.values():
                 if np.array_equal([known.position(label) for label in labels], table):
                     labels, table = known.labels, np.arange(float(len(known.labels)))
-            options.append(table[source.column(j).positions(KnownLabels(labels), NEW_LEVEL)])
+            options.append(covariate.numbered(source.column(j), KnownLabels(labels), table))
         return options
 
 

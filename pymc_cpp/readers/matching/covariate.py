@@ -5,15 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from pymc_cpp._tables import Column, KnownLabels, Table
 from pymc_cpp._tables.cells import as_number
 from pymc_cpp._util.arrays import Array
 
-NEW_LEVEL = (
-    "For a new group, give the model a level that has no training rows and sample again, or use "
-    "Bambi."
-)
+NEW_LEVEL = "If it is a new group, pass sample_new_groups=True."
+_SPARE_BITS = 16  # of a hash; the other 48 are exact as a float
 POSITION_WARNING = (
     "X_new names its columns but the fit does not, so they are matched by position. Check their "
     "order. To match by name, give the model coords or pass the training DataFrame as X=; to "
@@ -40,6 +39,8 @@ class Covariate:
         By dimension of the model that those numbers may count along, its labels.
     is_bound : bool
         Whether it censors or truncates the response, and so may be infinite.
+    groups : int
+        The number of the model's groups, if it counts any. New ones are numbered from there.
     """
 
     name: str | None
@@ -49,6 +50,7 @@ class Covariate:
     is_index: bool = False
     levels: Mapping[str, KnownLabels] = field(default_factory=dict)
     is_bound: bool = False
+    groups: int = 0
 
     @property
     def width(self) -> int:
@@ -94,13 +96,26 @@ class Covariate:
                 return column.numbers()
         distinct = column.factorised()[1]
         fitting = [known for known in options if min(map(known.position, distinct)) >= 0]
-        first, *others = (column.positions(known, NEW_LEVEL) for known in fitting or options[:1])
+        first, *others = (self.numbered(column, known) for known in fitting or options[:1])
         if any(not np.array_equal(first, other) for other in others):
             raise ValueError(
                 f"The labels in column {column.label!r} fit several dimensions of the model, "
                 f"{list(self.levels)}. Name the column after the one that it belongs to."
             )
-        return first.astype(float)
+        return first
+
+    def numbered(self, column: Column, known: KnownLabels, numbers: Array | None = None) -> Array:
+        """Give labels the `numbers` of the known ones, by default their positions."""
+        mend = NEW_LEVEL if self.groups else "Use one of those, or for a future step its number."
+        positions = column.positions(
+            known, None if self.groups and column.table.new_groups else mend
+        )
+        found = 1.0 * (positions if numbers is None else numbers[positions])
+        if (unknown := positions < 0).any():
+            # A new group's number depends on its label alone, and so is the same in any batch.
+            texts = np.array([str(x) for x in column.cells()[unknown]], dtype=object)
+            found[unknown] = self.groups + (pd.util.hash_array(texts) >> np.uint64(_SPARE_BITS))
+        return found
 
 
 def select(

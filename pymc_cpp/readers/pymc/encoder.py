@@ -1,21 +1,29 @@
 """Match a table of new rows to a PyMC model's inputs, and check what it holds."""
 
 import copy
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_cpp._tables import Table
+from pymc_cpp._tables import KnownLabels, Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, pieces
+from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, pieces, take_rows
 from pymc_cpp.readers.interpreter.operations import TruncationError
 from pymc_cpp.readers.matching import match
+from pymc_cpp.readers.pymc.matrices.extension import Extension
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
+from pymc_cpp.readers.pymc.model.distributions import Position
 
 HSGP_WARNING = (
     "X_new has rows outside the box of a Hilbert-space GP ({}), where its basis repeats and "
     "predictions mean nothing. Refit with a larger c or L, or drop those rows."
+)
+_NO_OTHER_PLACES = "To predict another place, put it on the model's map and sample again."
+_TRAINING_AGAIN = (
+    "X_new repeats the training rows, but they are taken to be the steps after them, since {names} "
+    "go on in order. For the training steps, give the model coords for {dim!r}, and X_new a column "
+    "of that name."
 )
 _CHECKED_VALUES = 2**22  # of the design, at a time
 
@@ -26,12 +34,12 @@ class RowEncoder:
     Parameters
     ----------
     row_model : RowModel
-    data : dict
-        By name, the training values of all data that the fit depends on.
+    extension : Extension
+    fixed_data : dict
+        By name, the training values of the data that the fit depends on, but not row by row.
     training : Table, optional
         The training predictors, laid out like the new rows.
-    is_new : Variable or None
-        The row input that marks new rows, if there is one.
+    position : Position, optional
 
     Attributes
     ----------
@@ -40,17 +48,23 @@ class RowEncoder:
     """
 
     def __init__(
-        self, row_model: RowModel, data: dict[str, Array], training: Table | None, is_new: Any
+        self,
+        row_model: RowModel,
+        extension: Extension,
+        fixed_data: dict[str, Array],
+        training: Table | None,
+        position: Position | None,
     ) -> None:
-        self._row_model = row_model
-        self._training = copy.deepcopy(training)
-        inputs, n = row_model.inputs.inputs, count_rows(row_model.inputs.training)
-        self._fixed_data = {name: x for name, x in data.items() if n not in np.shape(x)}
-        self._wanted = {
-            key: row_input for key, row_input in inputs.items() if not row_input.uniform
-        }
-        self._marks = [key for key, row_input in inputs.items() if row_input.variable is is_new]
-        self.covariates = [row_input.covariate for row_input in self._wanted.values()]
+        self._row_model, self._extension, self._fixed_data = row_model, extension, fixed_data
+        self._training, self._position = copy.deepcopy(training), position
+        inputs, marks = row_model.inputs.inputs, row_model.inputs.marks
+        self._marks = {key: marks[x.variable] for key, x in inputs.items() if x.variable in marks}
+        implied = {*self._marks, position and position.variable.name}
+        self._wanted = {k: x for k, x in inputs.items() if not x.uniform and k not in implied}
+        groups = {key: x.size for key, x in extension.levels.items() if not x.in_time}
+        self.covariates = [
+            replace(x.covariate, groups=groups.get(key, 0)) for key, x in self._wanted.items()
+        ]
 
     def __call__(self, table: Table) -> Rows:
         """Match a table to the model's row inputs, and check what it holds."""
@@ -62,15 +76,55 @@ class RowEncoder:
                 "not hold them. Pass the training inputs as X=, or put them in pm.Data and rebuild "
                 "the model."
             )
-        matched = match(self.covariates, table, self._training)
-        rows = self._complete(dict(zip(self._wanted, matched, strict=True)), len(table.index))
-        unseen = self._check_indices(rows)
+        matched = match(self.covariates, self._others(table), self._training)
+        rows = dict(zip(self._wanted, matched, strict=True))
+        if (position := self._position) is not None:
+            rows[position.variable.name] = self._positions(position, table, rows)[:, None]
+        rows = self._complete(rows, len(table.index))
+        unseen = self._check_indices(rows, new_groups=bool(table.new_groups))
         self._check_boxes(rows)
         return rows | {UNSEEN: unseen}
 
+    def _others(self, table: Table) -> Table:
+        """Return a table without the column of steps or places, which is no predictor."""
+        if self._position is None or self._training is not None:
+            return table
+        dim = self._position.variable.name
+        return replace(table, blocks={k: x for k, x in table.blocks.items() if k != dim})
+
+    def _positions(self, position: Position, table: Table, rows: Rows) -> Array:
+        """Return each row's step or place: by its label if it has one, and else by its order."""
+        training, dim = self._row_model.inputs.training, position.variable.name
+        m, n = len(table.index), count_rows(training)
+        labelled = dim in table.blocks and (position.labels is not None or not position.in_time)
+        known = KnownLabels(range(n) if position.labels is None else position.labels)
+        if labelled and not position.in_time:
+            return 1.0 * table.columns([dim])[0].positions(known, _NO_OTHER_PLACES)
+        if not position.in_time:
+            if m != n or table.first_row is not None:
+                raise ValueError(
+                    f"{position.names} have an element for each of {n} places, and X_new does not "
+                    f"say where its rows are. Give it a column {dim!r} with their labels, such as "
+                    f"{known.labels[0]!r}; or pass one row for each place, in their order."
+                )
+            return np.arange(1.0 * n)
+        steps = np.full(m, -1)
+        if labelled:
+            codes, distinct = table.columns([dim])[0].factorised()
+            steps = np.array([known.position(label) for label in distinct])[codes]
+        elif rows and all(np.array_equal(x, training[key]) for key, x in rows.items()):
+            warn(_TRAINING_AGAIN.format(names=position.names, dim=dim))
+        if table.first_row is not None and steps.max() >= 0:
+            raise ValueError(f"A lazy X_new can hold only future steps, but {dim!r} has others.")
+        first = max(n, len(known.labels) if labelled else 0) + (table.first_row or 0)
+        return np.where(steps < 0, first - 1.0 + np.cumsum(steps < 0), steps)
+
     def _complete(self, rows: Rows, m: int) -> Rows:
         """Add the inputs that are the same in every row."""
-        rows = rows | {key: np.ones((m, 1)) for key in self._marks}
+        rows = rows | {
+            key: np.full((m, self._row_model.inputs.training[key].shape[1]), x)
+            for key, x in self._marks.items()
+        }
         return {
             key: rows[key] if key in rows else np.broadcast_to(trained[0], (m, *trained.shape[1:]))
             for key, trained in self._row_model.inputs.training.items()
@@ -94,7 +148,7 @@ class RowEncoder:
             if not np.isin(given, value).all():
                 warn(f"{reason} The column is ignored; drop it to silence this.")
 
-    def _check_indices(self, rows: Rows) -> Array:
+    def _check_indices(self, rows: Rows, *, new_groups: bool) -> Array:
         """Refuse groups that the model lacks, and mark those that it has no training rows for."""
         inputs, m = self._row_model.inputs, count_rows(rows)
         integers = {
@@ -102,7 +156,8 @@ class RowEncoder:
             for key, row_input in self._wanted.items()
             if "int" in row_input.variable.type.dtype
         }
-        unseen = np.zeros(m, dtype=bool)
+        unseen, levels = np.zeros(m, dtype=bool), self._extension.levels
+        beyond = self._extension.beyond(rows)
         try:
             for index in inputs.indices:
                 parts = [x for (x,) in self._row_model.row_wise([index.variable], rows)]
@@ -112,19 +167,28 @@ class RowEncoder:
                     numbers = np.concatenate(parts)[:m].reshape(m, -1)
                     unseen |= ~np.isin(numbers, index.seen).all(axis=1)
             if inputs.indices or any((rows[key] % 1).any() for key in integers):
-                for piece in pieces(rows, max(1, _CHECKED_VALUES // self._row_model.width)):
+                within = rows | {key: np.minimum(rows[key], levels[key].size - 1) for key in beyond}
+                for piece in pieces(within, max(1, _CHECKED_VALUES // self._row_model.width)):
                     self._row_model.new_rows(piece)(self._row_model.hyper.hyperparameters.draws[0])
         except IndexError as error:
             raise ValueError(
                 f"X_new holds a group number that the model does not have, in one of "
-                f"{list(integers or self._wanted)}: {error}. Use the training data's codes. For a "
-                "new group, give the model a level with no rows, or use Bambi."
+                f"{list(integers or self._wanted)}: {error}. Use the training data's codes. For "
+                "a new group, give the model a level with no rows."
             ) from error
         except TruncationError as error:
             raise ValueError(
                 f"X_new has fractions in {list(integers)}, which the model holds as integers, and "
                 f"{error}. Rebuild the model with float data; there is no need to sample again."
             ) from error
+        for key in beyond:
+            self._extension.new_rows(take_rows(rows, rows[key].argmax(axis=0)))  # or an error
+            if not (new_groups or levels[key].in_time):
+                raise ValueError(
+                    f"X_new holds a group number that the model does not have: {key!r} reaches "
+                    f"{rows[key].max():g}, and the model has {levels[key].size} groups. Use the "
+                    "training data's codes, or pass sample_new_groups=True."
+                )
         return unseen
 
     def _check_boxes(self, rows: Rows) -> None:

@@ -14,14 +14,15 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 
 from pymc_cpp.readers.interpreter.program import Program, Values, sources
+from pymc_cpp.readers.pymc.matrices.positions import runs_in_time
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.summaries import has_rows
+from pymc_cpp.readers.pymc.model.summaries import has_rows, is_lookup, kind_of
 
 _BY_STEP = (
-    "As with all random walks and time series, give it steps for the new rows too, index it by "
-    "each row's step in pm.Data, and sample again."
+    "Only a Gaussian series that enters the mean linearly goes on by itself. Give this one steps "
+    "for the new rows too, index it by each row's step in pm.Data, and sample again."
 )
 _OUTSIDE = "Compute that term outside the model, and pass it as pm.Data."
 _UNKNOWN = (
@@ -38,26 +39,16 @@ _ACROSS_ROWS = {
 }
 
 
-def _kind(node: Any) -> str:
-    return type(getattr(node.op, "core_op", node.op)).__name__
-
-
 def _by_variable(graph: ModelGraph, observed_var: ObservedVariable, roles: Roles) -> Iterator[str]:
     n, factor = len(observed_var.observed), observed_var.factor
     used = sorted(graph.uses(factor.mean, factor.scale, *observed_var.shape))
     for name in used:
-        if name.endswith("_unobserved"):
-            yield (
-                "PyMC imputes the missing values of the predictor "
-                f"{name.removesuffix('_unobserved')!r}, which makes it a random variable with no "
-                "place for new values. Drop or fill the incomplete rows, hold the predictor in "
-                "pm.Data, and sample again."
-            )
-    for name in used:
         if name in roles.exact or n not in graph.draws(name).shape[1:]:
             continue
         part = "noise" if name in graph.uses(factor.scale, *observed_var.shape) else "mean"
-        if "timeseries" in type(graph.free[name].owner.op).__module__:
+        if "timeseries" in type(graph.free[name].owner.op).__module__ or (
+            part == "mean" and runs_in_time(factor.mean, [])
+        ):
             yield f"its {part} depends on {name!r}, which ends with the training rows. {_BY_STEP}"
         yield (
             f"its {part} depends on {name!r}, which has an element for each training row and "
@@ -73,13 +64,13 @@ def _by_matrix(outputs: list[Any], known: Values, n: int) -> Iterator[str]:
             "new rows. Compute it in the model from pm.Data, as a pm.gp.cov kernel does; or, if "
             "it is diagonal, use pm.Normal."
         )
-    roots = [node.outputs[0] for node in toposort(outputs) if _kind(node) == "Cholesky"]
+    roots = [node.outputs[0] for node in toposort(outputs) if kind_of(node) == "Cholesky"]
     sizes = [np.shape(known[x])[-1] for x in roots if x in known]
     if len(sizes) > 1 and prod(sizes) == n:
         yield (
-            "its Gaussian process is a Kronecker product, which exists only on the training grid. "
-            "Use gp.Latent or gp.Marginal on all columns of the grid, with the product of the "
-            "kernels and their active_dims, and sample again."
+            "its Gaussian process is a Kronecker product, but no gp.LatentKron that enters the "
+            "mean linearly. Use gp.Latent or gp.Marginal on all columns of the grid, with the "
+            "product of the kernels and their active_dims, and sample again."
         )
 
 
@@ -87,7 +78,7 @@ def _by_operation(graph: ModelGraph, outputs: list[Any], known: Values, n: int) 
     for node in toposort(outputs):
         if not has_rows(known.get(node.outputs[0]), n):
             continue
-        kind, from_rows = _kind(node), any(has_rows(known.get(x), n) for x in node.inputs)
+        kind, from_rows = kind_of(node), any(has_rows(known.get(x), n) for x in node.inputs)
         steps = [x for x in sorted(graph.uses(*node.inputs)) if graph.draws(x)[0].size >= n - 1]
         if kind in ("CumOp", "Scan") and steps:
             yield f"it sums up {steps[0]!r}, which ends with the training rows. {_BY_STEP}"
@@ -95,11 +86,11 @@ def _by_operation(graph: ModelGraph, outputs: list[Any], known: Values, n: int) 
             yield f"a row depends on other rows, through {_ACROSS_ROWS[kind]}. {_OUTSIDE}"
         elif from_rows:
             continue
-        elif "Subtensor" in kind and "Inc" not in kind:
+        elif is_lookup(node):
             yield (
-                f"its likelihood takes {n} rows out of a longer array, by a mask or a slice. "
-                "Select those rows before they go into pm.Data, and pass that model with the "
-                "same fit."
+                f"its likelihood takes {n} rows out of a longer array, by a mask or a slice that "
+                "does not apply to all its data alike. Select those rows before they go into "
+                "pm.Data, and pass that model with the same fit."
             )
         elif kind == "Join":
             yield (

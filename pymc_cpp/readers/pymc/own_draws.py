@@ -16,6 +16,7 @@ from pymc_cpp.core.model.observation import NonGaussian, ObservationModel
 from pymc_cpp.readers.interpreter.at_draws import AtDraws
 from pymc_cpp.readers.interpreter.program import Values
 from pymc_cpp.readers.probes import probe_batches
+from pymc_cpp.readers.pymc.matrices.extension import Extension
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
@@ -54,7 +55,14 @@ def _untruncated(function: Callable[..., Any], predictor: Array, inputs: list[Ar
 class GraphAtDraws:
     """The user's draws of the predictor of any rows. It does not hold the model."""
 
-    def __init__(self, graph: ModelGraph, observed: ObservedVariable, row_model: RowModel) -> None:
+    def __init__(
+        self,
+        graph: ModelGraph,
+        observed: ObservedVariable,
+        row_model: RowModel,
+        extension: Extension,
+    ) -> None:
+        self._extension = extension
         self._row_model, self._seen = row_model, observed.observed
         self._response, self._dense = observed.response, observed.factor.dense
         self._hyper, frozen = row_model.hyper.hyperparameters, row_model.inputs.frozen
@@ -123,21 +131,24 @@ class GraphAtDraws:
         shapes = self._shapes_at(*self._batches(rows), slice(None))
         return replace(observation, inputs=[*shapes.inputs, *observation.inputs])
 
-    def _evaluated(self, data: Values, rows: int, draws: Array) -> Array:
+    def _evaluated(self, data: Values, rows: int, draws: Array, longer: Values) -> Array:
         at, size = self._predictor.bind(data), max(1, _BATCH_VALUES // rows)
-        out = np.empty((rows, len(draws)))
+        out, every = np.empty((rows, len(draws))), self._draws | longer
         for run in runs(len(draws), size):
-            chosen = {x: values[draws[run]] for x, values in self._draws.items()}
+            chosen = {x: every[x][draws[run]] for x in self._draws}
             out[:, run] = at(chosen)[0][:, :rows].T
         return out
 
     def _predictor_of_training(self, draws: Array) -> Array:
         data = self._row_model.training_values()
-        return self._evaluated(data, len(self._seen), draws)[self._seen]
+        return self._evaluated(data, len(self._seen), draws, {})[self._seen]
 
     def _predictor_at(self, rows: Rows, draws: Array | None = None) -> Array:
         draws = np.arange(len(self._hyper.draws)) if draws is None else draws
-        parts = [self._evaluated(x, m, draws) for x, m in zip(*self._batches(rows), strict=True)]
+        rows, longer = self._extension.drawn(rows)
+        parts = [
+            self._evaluated(x, m, draws, longer) for x, m in zip(*self._batches(rows), strict=True)
+        ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _training_at(self, draws: Array, rows: Array) -> tuple[Array, ObservationModel]:
@@ -153,9 +164,8 @@ class GraphAtDraws:
         if self._dense:
             return np.repeat(self._response[:, None], len(draws), axis=1), np.zeros(1)
         observation = self._unrecorded(self._hyper.draws[draws])
-        return self._predictor_of_training(draws), observation.inputs[
-            -1
-        ] ** 2 if self._additive else np.zeros(1)
+        noise = observation.inputs[-1] ** 2 if self._additive else np.zeros(1)
+        return self._predictor_of_training(draws), noise
 
     def _coefficients(self, draws: Array) -> Array:
         return self._row_model.coefficients.vector(draws)[:, self._row_model.kept]

@@ -34,7 +34,7 @@ def hierarchy(seed, n=200, groups=30, q=1, second=0, shared=3, m=25):
     blocks = find_blocks([design[:n], prior.root], [x[None] for x in variables])
     offset, noise = rng.normal(size=n + m), rng.uniform(0.5, 2, n + m)
     y = offset[:n] + design[:n] @ rng.normal(size=p) + rng.normal(size=n)
-    training = ModelMatrices(offset[:n], design[:n], prior, noise[:n], blocks=blocks)
+    training = ModelMatrices(offset[:n], design[:n], prior, noise[:n], sparsity=blocks)
     return training, y, NewMatrices(offset[n:], design[n:], noise[n:])
 
 
@@ -55,7 +55,7 @@ def test_every_array_equals_the_dense_one(seed, q, second, shared):
     training, y, new = hierarchy(seed, 400, 60, q, second, shared)
     weights = np.random.default_rng(seed).choice([1e-60, 0.2, 1, 1], len(y))
     ours, dense = BlockSparsePosterior(training, y, weights), DensePosterior(training, y, weights)
-    assert training.blocks.width == q
+    assert training.sparsity.width == q
     assert ours.log_evidence == pytest.approx(dense.log_evidence)
     assert log_evidence(training, y, weights) == pytest.approx(dense.log_evidence)
     for name in ("residual", "latent", "variance"):

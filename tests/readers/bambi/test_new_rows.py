@@ -114,8 +114,7 @@ def test_sparse_products_change_nothing(response, family, monkeypatch):
     ("formula", "family", "cause"),
     [
         ("g ~ x", "categorical", "categorical family"),
-        ("y ~ x", "vonmises", "VonMises"),
-        ("weighted(y, count) ~ x", "gaussian", "Weighted"),
+        ("c(count, count) ~ x", "multinomial", "multinomial family"),
     ],
 )
 def test_an_unsupported_family_is_named(formula, family, cause):

@@ -138,7 +138,7 @@ def test_bad_models():
         pymc_cpp.predict(idata, NEW)
     with pytest.raises(ValueError, match="another model"):
         pymc_cpp.predict(idata, NEW, model=build("terms"))
-    with pytest.raises(ValueError, match="VonMises"):
+    with pytest.raises(ValueError, match="no draws of the model's 'kappa'"):
         pymc_cpp.predict(idata, NEW, model=build("groups", family="vonmises"))
 
 

@@ -171,11 +171,6 @@ def test_columns_that_active_dims_reorders_get_a_warning():
         table(idata, inputs[N:], model=model)
 
 
-def imputed():
-    gappy = np.where(np.arange(N) % 9 == 0, np.nan, x[:N])
-    observe(TRAIN, pm.Normal("b") * pm.Normal("x", 0, 1, observed=gappy))
-
-
 def process_on_the_noise():
     (u,) = data(TRAIN, "x")
     log_sd = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, 1.0)).prior("f", u[:, None])
@@ -191,12 +186,10 @@ def hidden_maximum():
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        (imputed, "imputes the missing values of the predictor 'x'"),
         (process_on_the_noise, "noise depends on 'f_rotated_'.*HSGP"),
         (hidden_maximum, "depends on other rows"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Data in")
 def test_a_refusal_names_the_true_cause(body, message):
     model, idata = unfitted(body)
     with pytest.raises(ValueError, match=message):

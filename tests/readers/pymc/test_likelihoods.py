@@ -179,14 +179,16 @@ def line():
             ),
             "Multinomial",
         ),
-        (lambda: pm.VonMises("y", line(), 1, observed=glms.x), "VonMises"),
         (
             lambda: pm.Censored(
                 "y", pm.Geometric.dist(pt.sigmoid(line())), 1, 20, observed=glms.g + 1
             ),
             "Geometric .inside Censored",
         ),
-        (lambda: pm.Poisson("y", pt.exp(line()).cumsum(), observed=glms.g), "no linear predictor"),
+        (
+            lambda: pm.Poisson("y", pt.exp(line()).cumsum(), observed=glms.g),
+            "other rows.*running sum",
+        ),
         (
             lambda: pm.Poisson(
                 "y", pt.exp(line()) + pm.Data("z", glms.hours).cumsum(), observed=glms.g

@@ -39,21 +39,16 @@ def extra_zeros():
     pm.Mixture("y", [0.2, 0.8], parts, observed=np.arange(N) % 3)
 
 
-def random_walk():
+def volatility():
     walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), shape=N)
-    observe(TRAIN, line() + walk)
+    observe(TRAIN, line(), pt.exp(walk))
 
 
 def masked(*, inside=True):
     kept = x_train > np.median(x_train)
     mean = pm.Normal("b") * pm.Data("x", x_train if inside else x_train[kept])
-    pm.Normal("y", mean[kept] if inside else mean, 1, observed=Y[kept])
-
-
-def kronecker():
-    kernels = [pm.gp.cov.Matern52(1, 1.0), pm.gp.cov.Matern52(1, 1.0)]
-    grid = [np.arange(2.0)[:, None], np.arange(N / 2)[:, None]]
-    observe(TRAIN, pm.gp.LatentKron(cov_funcs=kernels).prior("f", Xs=grid))
+    sd = 1 + pm.Data("extra", 0 * x_train[kept]) if inside else 1
+    pm.Normal("y", mean[kept] if inside else mean, sd, observed=Y[kept])
 
 
 def inducing_points():
@@ -69,9 +64,10 @@ def inducing_points():
         (lambda: bounded(pm.Truncated, pm.Moyal.dist(line(), 1)), r"Moyal \(inside Truncated"),
         (lambda: bounded(pm.Censored, pm.Bernoulli.dist(pt.sigmoid(line()))), "Censored of a Bern"),
         (extra_zeros, r"Geometric \(with extra zeros"),
+        (lambda: pm.Normal("y", x_train, pm.HalfNormal("s"), observed=Y), "no parameter"),
         (
-            lambda: observe(TRAIN, pt.tanh(x_train[:, None] * pm.Normal("w", shape=2)).sum(1)),
-            "not linear in any",
+            lambda: pm.AR("y", pm.Normal("rho", shape=2), init_dist=pm.Normal.dist(), observed=Y),
+            "lags of the response.*pm.Data",
         ),
         (minibatches, "Minibatch.*full data"),
         (two_observed, "several observed.*var_name="),
@@ -79,10 +75,12 @@ def inducing_points():
         (inducing_points, "MarginalApprox.*HSGP"),
         (lambda: pm.Normal("y", line(), 1, observed=Y[:, None]), "one dimension"),
         (lambda: observe(TRAIN, pt.cumsum(line())), "depends on other rows"),
-        (lambda: observe(TRAIN, line() + pm.Normal("steps", shape=N).cumsum()), "random walks"),
-        (random_walk, "'walk'.*random walks"),
+        (
+            lambda: observe(TRAIN, line() + pm.Laplace("steps", 0, 1, shape=N).cumsum()),
+            "Gaussian ser",
+        ),
+        (volatility, "noise depends on 'walk'.*Gaussian series"),
         (masked, "by a mask or a slice"),
-        (kronecker, "Kronecker product"),
         (lambda: pm.MvNormal("y", line(), np.eye(N) + 0.5, observed=Y), "fixed .* matrix"),
         (lambda: observe(TRAIN, line() * pt.arange(N)), "its position"),
         (lambda: observe(TRAIN, pt.concatenate([[0.0], line()[:-1]])), "lags"),

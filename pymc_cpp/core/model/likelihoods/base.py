@@ -44,6 +44,8 @@ class Likelihood:
         The smallest probability that `cdf` and `sf` give to several digits.
     has_partial_moments : bool
         Whether it implements `moments_between`, or for a count `size_biased`.
+    circular : bool
+        Whether the responses are angles.
     """
 
     domains: ClassVar[tuple[Domain, ...]] = ()
@@ -52,6 +54,7 @@ class Likelihood:
     quantile_draws: ClassVar[int | None] = 400
     least_tail: ClassVar[float] = 1e-250
     has_partial_moments: ClassVar[bool] = False
+    circular: ClassVar[bool] = False
 
     @property
     def name(self) -> str:

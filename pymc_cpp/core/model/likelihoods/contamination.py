@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.base import ANY, Likelihood
+from pymc_cpp.core.model.likelihoods.circular import VonMises
 from pymc_cpp.core.model.likelihoods.counts import BetaBinomial, Count
 from pymc_cpp.core.model.likelihoods.errors_seen import ErrorsSeen
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
@@ -20,6 +21,7 @@ from pymc_cpp.core.model.likelihoods.wrapped import Wrapped, ZeroInflated
 _WARPED_WIDTH, _WIDTH = 1.0, 4.0
 _LEAST_WARPED_SPREAD = 0.7
 _CONCENTRATION = 2.0  # of a beta-binomial; at one half it is uniform
+_UNIFORM = 1e-9  # a concentration on the circle
 _LARGEST = 1e15
 _HURDLE = 0.9  # the share that is not 0
 
@@ -148,6 +150,10 @@ def _of_trials(rate: float, likelihood: Likelihood) -> Likelihood:
     return BetaBinomial(np.atleast_2d(likelihood.bounds()[1]), *shapes)
 
 
+def _any_direction(likelihood: Likelihood) -> Likelihood:
+    return VonMises(likelihood.mean(), *_constant(_UNIFORM))
+
+
 def gross_errors(likelihood: Likelihood, y: Array) -> Callable[[Any], Likelihood]:
     """Return a map from the likelihood of any rows to that of their gross errors.
 
@@ -156,6 +162,8 @@ def gross_errors(likelihood: Likelihood, y: Array) -> Callable[[Any], Likelihood
     """
     if isinstance(likelihood, Wrapped):
         return partial(_around, gross_errors(likelihood.base, y))
+    if likelihood.circular:
+        return _any_direction
     if isinstance(likelihood, Ordered):
         counts = np.bincount(y.astype(int), minlength=likelihood.p.shape[-1]) + 1.0
         return partial(_same, Ordered(counts[None, None] / counts.sum()))

@@ -1,6 +1,6 @@
 """The likelihoods, by the name that PyMC's random variable has."""
 
-from pymc_cpp.core.model.likelihoods import counts, noise, ordered, positive, real
+from pymc_cpp.core.model.likelihoods import circular, counts, noise, ordered, positive, real
 from pymc_cpp.core.model.likelihoods.base import Likelihood
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
@@ -21,6 +21,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "gumbel": real.Gumbel,
     "asymmetriclaplace": real.AsymmetricLaplace,
     "skewnormal": real.SkewNormal,
+    "vonmises": circular.VonMises,
     "normal": noise.Normal,
     "t": noise.StudentT,
 }

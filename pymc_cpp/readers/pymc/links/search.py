@@ -18,8 +18,6 @@ from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop
 from pymc_cpp.readers.pymc.links.thresholds import cut_at_thresholds
 from pymc_cpp.readers.pymc.matrices.roles import NotLinearError, assign_roles
 from pymc_cpp.readers.pymc.model.distributions import (
-    SUPPORTED,
-    Factor,
     LinkGraph,
     ObservedVariable,
     read_rows,
@@ -28,6 +26,7 @@ from pymc_cpp.readers.pymc.model.distributions import (
 )
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph, bare
+from pymc_cpp.readers.pymc.model.priors import Factor
 from pymc_cpp.readers.pymc.model.summaries import pin_summaries
 
 _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
@@ -81,11 +80,28 @@ def _cuts(
         yield steps, predictor, inputs
 
 
-def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
-    """Tell the predictor of the mean from that of a dispersion."""
+def _first_rows(
+    graph: ModelGraph, observed_var: ObservedVariable
+) -> tuple[Array, ObservationModel]:
+    """Return all rows' predictors at one draw, and the observation model of the first few."""
     assert observed_var.link is not None
     predictor, *inputs = graph.evaluate([observed_var.factor.mean, *observed_var.shape])
-    link = ObservationModel(observed_var.link.function, [1.0 * x[:20, None] for x in inputs])
+    return predictor, ObservationModel(
+        observed_var.link.function, [1.0 * x[:20, None] for x in inputs]
+    )
+
+
+@np.errstate(all="ignore")
+def _takes_any_value(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
+    """Tell whether the link has no end, which a Gaussian approximation would reach past."""
+    predictor, link = _first_rows(graph, observed_var)
+    far = 3 * np.abs(predictor).max() * np.array([[-1.0, 1.0]])
+    return bool(link.function(far, link.inputs).valid().all())
+
+
+def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
+    """Tell the predictor of the mean from that of a dispersion."""
+    predictor, link = _first_rows(graph, observed_var)
     steps = (np.abs(predictor).max() or 1.0) * np.array([0, 1e-3, -1, 1])
     with np.errstate(all="ignore"):
         means = link(predictor[:20, None] + steps).mean()
@@ -94,9 +110,15 @@ def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
 
 
 def read_non_gaussian(
-    graph: ModelGraph, name: str, rv: Any, distribution: LikelihoodGraph, rewriting: Rewriting
+    graph: ModelGraph,
+    name: str,
+    rv: Any,
+    distribution: LikelihoodGraph,
+    rewriting: Rewriting,
+    *,
+    from_draws: bool = False,
 ) -> ObservedVariable:
-    """Describe a likelihood by the predictor that has the most coefficients."""
+    """Describe a likelihood by the predictor with the most coefficients, or else `from_draws`."""
     rewritten = [rewriting.parameters.get(key, x) for key, x in distribution.parameters.items()]
     kept = {x: x for x in graph.model.basic_RVs}
     copies = graph.copy(*substitute(rewritten, kept | dict(rewriting.variables)))
@@ -118,7 +140,8 @@ def read_non_gaussian(
     )
     zero_truncated = rewriting.unbounded and isinstance(distribution.example, ZeroTruncated)
 
-    best: tuple[tuple[bool, int], ObservedVariable] | None = None
+    best: tuple[tuple[int, ...], ObservedVariable] | None = None
+    in_mean: set[str] = set()
     for function, predictor, inputs in _cuts(distribution, parameters):
         if not (used := graph.uses(predictor)):
             continue
@@ -128,6 +151,16 @@ def read_non_gaussian(
         factor = Factor(name, _vector(predictor), _NO_NOISE)
         observed_var = ObservedVariable(name, rv, factor, response, observed, None, shape, link)
         if used <= graph.uses(*shape) or not _moves_the_mean(graph, observed_var):
+            continue
+        merit: tuple[int, ...]
+        if from_draws:
+            others = graph.uses(*shape)
+            merit = -len(others), not used & others, _takes_any_value(graph, observed_var)
+            best = best if best and best[0] >= merit else (merit, observed_var)
+            continue
+        # Any one parameter of a curve could pass for an intercept, with the rest for its link.
+        in_mean |= used - graph.uses(*shape)
+        if in_mean - used and np.size(graph.evaluate([predictor])[0]) == 1:
             continue
         try:
             coefficients = assign_roles(graph, observed_var).coefficients
@@ -143,12 +176,13 @@ def read_non_gaussian(
         best = best if best and best[0] >= merit else (merit, observed_var)
         if merit[0] and unbounded <= set(coefficients):
             break
-    if best is None and ordered:
+    if best is None and ordered and from_draws:
         raise unsupported(name, "Categorical, without ordered cutpoints under a linear predictor")
     if best is None:
         raise NotLinearError(
-            f"The likelihood of {name!r} has no linear predictor: none of its parameters is a "
-            f"function, element by element, of a term that is linear in coefficients. {SUPPORTED}"
+            f"The likelihood of {name!r} has no predictor: no one term, element by element, moves "
+            "its mean and has a parameter that the rest of the likelihood lacks. Give the mean "
+            "parameters of its own, or use pm.sample_posterior_predictive."
         )
     mean, *shape = pin_summaries(graph, [best[1].factor.mean, *best[1].shape], n)
     return replace(best[1], factor=Factor(name, mean, _NO_NOISE), shape=shape)

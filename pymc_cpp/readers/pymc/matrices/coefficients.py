@@ -1,6 +1,7 @@
 """Read matrices off expressions that are affine in the coefficients."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from pymc_cpp._util.memory import require_memory
 from pymc_cpp.core.model.matrices import Prior
 from pymc_cpp.readers.interpreter.program import Values, sources
 from pymc_cpp.readers.pymc.matrices.sparsity import STEP
-from pymc_cpp.readers.pymc.model.distributions import Factor
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.priors import Factor
 
 _DENSE_COPIES = 10  # of the probes and the design, measured at the peak
 # Spectral densities underflow to 0, and such a coefficient is as good as fixed.
 _LEAST_SCALE = 1e-100
+_FROM_SCALE = pt.constant(np.nan)
 
 Split = Callable[[Array], tuple[Array, Matrix]]
 """Turns a value at the probes, of shape (probes, k), into an offset (k,) and a matrix (k, p)."""
@@ -38,10 +40,7 @@ class Coefficients:
     def __init__(self, graph: ModelGraph, names: Sequence[str]) -> None:
         self._draws = {name: graph.draws(name) for name in names}
         self._placeholder = graph.placeholder
-        shapes = {name: graph.draws(name).shape[1:] for name in names}
-        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
-        self.size = int(ends[-1])
-        self.columns = {name: np.arange(ends[i], ends[i + 1]) for i, name in enumerate(names)}
+        self._lay_out()
         self._batches = {
             x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape))
             for x in map(graph.placeholder.__getitem__, names)
@@ -49,6 +48,18 @@ class Coefficients:
         self._observed = {
             x.name: graph.data[x].shape for x in graph.placeholder.values() if x in graph.data
         }
+
+    def _lay_out(self) -> None:
+        ends = np.cumsum([0, *(x[0].size for x in self._draws.values())])
+        self.size = int(ends[-1])
+        self.columns = {name: np.arange(ends[i], ends[i + 1]) for i, name in enumerate(self._draws)}
+
+    def resized(self, shapes: Mapping[str, tuple[int, ...]]) -> "Coefficients":
+        """Give some variables other shapes, and no draws. Expressions in them stay valid."""
+        twin = copy.copy(self)
+        twin._draws = self._draws | {name: np.zeros((1, *x)) for name, x in shapes.items()}
+        twin._lay_out()
+        return twin
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a coefficient, or of an observed variable."""
@@ -83,8 +94,10 @@ class Coefficients:
         return vectorize_graph(expression, self._batches)
 
     def residual(self, factor: Factor) -> list[Any]:
-        """Return what `read_prior` needs: the value minus the mean, batched, and the scale."""
-        return [self.batched(self._placeholder[factor.name] - factor.mean), factor.scale]
+        """Return what `read_prior` needs: value minus mean, batched; scale; and constant."""
+        value = self._placeholder[factor.name] if factor.value is None else factor.value
+        log_norm = _FROM_SCALE if factor.log_norm is None else factor.log_norm
+        return [self.batched(value - factor.mean), factor.scale, log_norm]
 
     def shapes(self) -> Values:
         """Return stand-ins for the coefficients, for expressions that only ask their shape."""
@@ -103,7 +116,9 @@ class Coefficients:
         return probed[0].astype(float), slopes.T
 
 
-def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> Prior:
+def read_prior(
+    factor: Factor, residual: Array, scale: Array, constant: Array, split: Split
+) -> Prior:
     """Whiten a factor, given the values of its `Coefficients.residual` expressions."""
     shape = residual.shape[1:]
     offset, matrix = split(residual.reshape(len(residual), -1))
@@ -113,7 +128,9 @@ def read_prior(factor: Factor, residual: Array, scale: Array, split: Split) -> P
             matrix.data /= np.repeat(sd, np.diff(matrix.indptr))
         else:
             matrix = matrix / sd[:, None]
-        return Prior(matrix, -offset / sd, -np.log(sd).sum())
+        return Prior(
+            matrix, -offset / sd, -np.log(sd).sum() if factor.log_norm is None else float(constant)
+        )
     k, roots = shape[-1], np.linalg.cholesky(scale)
     factors = np.broadcast_to(roots, (*shape, k)).reshape(-1, k, k)
     log_norm = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()

@@ -13,9 +13,9 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cpp._tables import KnownLabels
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.readers.interpreter.program import Program, Values
+from pymc_cpp.readers.interpreter.program import Program, Values, sources
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.summaries import has_rows
+from pymc_cpp.readers.pymc.model.summaries import has_rows, is_lookup, row_leaves
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,17 @@ class GroupIndex:
         The groups that have training rows; None if the index picks rows, not groups.
     levels : dict
         By dimension of the model that it may count along, that dimension's labels.
+    table : Variable, optional
+        What it indexes, unless that is made from the rows' data.
+    size : int
+        The length of the indexed axis.
     """
 
     variable: Any
     seen: Array | None
     levels: dict[str, KnownLabels]
+    table: Any = None
+    size: int = 0
 
 
 def unwrapped(variable: Any) -> Any:
@@ -59,6 +65,18 @@ def _levels(graph: ModelGraph, table: Any, shape: tuple[int, ...], least: int) -
     return levels
 
 
+def _size(graph: ModelGraph, node: Apply, index: Any, shape: tuple[int, ...], least: int) -> int:
+    """Return the length of the axis that a node indexes: the first that is out of bounds."""
+    *shorter, longest = sorted({x for x in shape if x >= least})
+    point = graph.data | graph.point(graph.needs(*node.outputs), 0)
+    for size in shorter:
+        try:
+            Program(node.outputs, [index])(point | {index: np.full((1,) * index.ndim, size)})
+        except IndexError:
+            return size
+    return longest
+
+
 def group_indices(
     graph: ModelGraph, nodes: Sequence[Apply], row_wise: Values, observed: Array
 ) -> Iterator[GroupIndex]:
@@ -70,11 +88,17 @@ def group_indices(
         for x in node.inputs[1:]:
             if x not in row_wise or "int" not in x.type.dtype or row_wise[x].min(initial=0) < 0:
                 continue
+            if graph.marks.keys() & set(sources([x])):
+                continue
             table, numbers = node.inputs[0], row_wise[x]
             point = graph.data | graph.point(graph.needs(table), 0)
             value = Program([table])(point)[0]
-            if has_rows(value, n) or numbers.shape[:1] != (n,):
+            one_each = has_rows(value, n)
+            by_row = any(x.shape.count(n) == 1 for x in row_leaves(graph, [table], n).values())
+            if (one_each and (by_row or not is_lookup(node))) or numbers.shape[:1] != (n,):
                 yield GroupIndex(x, None, {})
                 continue
-            seen = np.unique(numbers[observed])
-            yield GroupIndex(x, seen, _levels(graph, table, np.shape(value), numbers.max() + 1))
+            shape, least = np.shape(value), numbers.max() + 1
+            seen, levels = np.unique(numbers[observed]), _levels(graph, table, shape, least)
+            size = _size(graph, node, x, shape, least) if is_lookup(node) else 0
+            yield GroupIndex(x, None if one_each else seen, levels, table if size else None, size)

@@ -123,7 +123,7 @@ def _prior(graph: ModelGraph, roles: Roles) -> tuple[list[Any], Values]:
                 terms.append(log_density(graph, graph.free[name]))
             except (ValueError, NotImplementedError, RuntimeError) as error:
                 raise ValueError(f"PyMC has no density for {name!r}.") from error
-    for potential in graph.copy(*graph.model.potentials):
+    for potential in graph.copy(*graph.potentials):
         if graph.uses(potential) <= set(roles.hyper):
             terms.append(potential.sum())
     higher = {

@@ -4,6 +4,7 @@ A kernel's graph knows one set of rows, so a cross covariance is a block of its 
 rows. Moving the indices down to the operands spares all the other blocks.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,12 @@ class KernelEntries:
             entries(covariance, rows, both),
         ]
         self._program = Program(outputs, frozen)
+
+    def resized(self, coefficients: Coefficients) -> "KernelEntries":
+        """Return it for `Coefficients.resized`."""
+        twin = copy.copy(self)
+        twin._coefficients = coefficients
+        return twin
 
     def bind(
         self, data: Values, example: Values | None, rows: Array, copies: Array, others: Array

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_cpp._util.arrays import Array
+from pymc_cpp.core.model.band import Band, find_band
 from pymc_cpp.core.model.blocks import Blocks, find_blocks
 from pymc_cpp.readers.interpreter.program import Program, Values
 from pymc_cpp.readers.pymc.matrices.coefficients import Coefficients, Split
 from pymc_cpp.readers.pymc.matrices.sparsity import Colouring, NotSparseError, find_colours
+from pymc_cpp.readers.pymc.model.priors import Factor
 
 Result = TypeVar("Result")
 
@@ -20,7 +22,7 @@ class Probing:
 
     Attributes
     ----------
-    blocks : Blocks or None
+    sparsity : Blocks, Band or None
         Set by `try_sparse`, if it succeeds.
     """
 
@@ -28,17 +30,27 @@ class Probing:
         self._coefficients = coefficients
         self._colouring: Colouring | None = None
         self._probes: Values | None = None
-        self.blocks: Blocks | None = None
+        self.sparsity: Blocks | Band | None = None
 
     def try_sparse(
-        self, evaluate: Callable[[Values], list[Array]], eliminable: Sequence[str]
+        self,
+        evaluate: Callable[[Values], list[Array]],
+        eliminable: Sequence[str],
+        factors: Sequence[Factor],
     ) -> None:
-        """Look for blocks, given a map from probes to the mean and then the priors' residuals."""
+        """Look for blocks or a band, given a map from probes to the mean and priors' residuals."""
         coefficients = self._coefficients
         variables = {
             name: x.reshape(coefficients.shape(name)) for name, x in coefficients.columns.items()
         }
-        colours_of = find_colours(variables, lambda steps: evaluate(coefficients.probes(steps)))
+        apart = {
+            x.name: x.colours(variables[x.name].shape)
+            for x in factors
+            if x.markov and x.name in variables
+        }
+        colours_of = find_colours(
+            variables, apart, lambda steps: evaluate(coefficients.probes(steps))
+        )
         if not colours_of.keys() & set(eliminable):
             return
         singles = [x for name, x in coefficients.columns.items() if name not in colours_of]
@@ -47,10 +59,12 @@ class Probing:
         probes = coefficients.probes(colouring.steps())
         with suppress(NotSparseError):
             matrices = [colouring.split(probed)[1] for probed in evaluate(probes)]
-            self.blocks = find_blocks(
-                matrices, [np.array(colours_of[x]) for x in eliminable if x in colours_of]
-            )
-        if self.blocks is not None:
+            coloured = [x for x in eliminable if x in colours_of]
+            if apart.keys() & set(coloured):
+                self.sparsity = find_band(matrices, [variables[x] for x in coloured])
+            else:
+                self.sparsity = find_blocks(matrices, [np.array(colours_of[x]) for x in coloured])
+        if self.sparsity is not None:
             self._colouring, self._probes = colouring, probes
 
     def dense_probes(self, rows: int) -> Values:

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cpp.readers.fit import UnsupportedError
 from pymc_cpp.readers.interpreter.program import Program
-from pymc_cpp.readers.pymc.model.distributions import (
-    SUPPORTED,
-    Factor,
-    ObservedVariable,
-    gaussian_factor,
-    is_flat,
-)
+from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
+from pymc_cpp.readers.pymc.model.forests import is_bart
 from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL, ModelGraph
+from pymc_cpp.readers.pymc.model.imputation import IMPUTED
+from pymc_cpp.readers.pymc.model.priors import Factor, gaussian_factor, is_flat
 
 
 class NotLinearError(ValueError):
@@ -33,12 +31,15 @@ class Roles:
         The Gaussian terms, other than the likelihood, that involve coefficients.
     hyper : list of str
         The variables that those terms and the likelihood take from the draws.
+    from_draws : bool
+        Whether the mean has no coefficients, and is known only by its draws.
     """
 
     exact: list[str]
     approximate: list[str]
     factors: list[Factor]
     hyper: list[str]
+    from_draws: bool = False
 
     @property
     def coefficients(self) -> list[str]:
@@ -88,10 +89,16 @@ class _AffinityTest:
             return False
 
 
+def roles_from_draws(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
+    """Leave the whole mean to its draws. Only the rest of the likelihood has hyperparameters."""
+    others = [observed_var.factor.scale, *(observed_var.shape if observed_var.link else [])]
+    return Roles([], [], [], graph.needs(*others), from_draws=True)
+
+
 def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
     """Find the largest set of variables in which the model is Gaussian, or nearly so."""
     model, target = graph.model, observed_var.factor
-    imputed = f"{observed_var.name}_unobserved"
+    imputed = observed_var.name + IMPUTED
     gaussian: dict[str, Factor] = {}
     parents: dict[str, set[str]] = {}
     for rv in [*graph.free.values(), *model.observed_RVs]:
@@ -104,6 +111,8 @@ def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
     scales = [target.scale, *(factor.scale for factor in gaussian.values())]
     in_scales = graph.uses(*scales, *observed_var.shape)
     in_mean = graph.uses(target.mean)
+    if any(is_bart(graph.free[name]) for name in in_mean):
+        raise NotLinearError
     upstream = set(in_mean)
     for name in reversed(graph.free):
         if name in upstream and name in gaussian:
@@ -115,6 +124,7 @@ def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
         for name, rv in graph.free.items()
         if name in (upstream if name in conjugate else in_mean) - in_scales
         and rv.dtype.startswith("float")
+        and not name.endswith(IMPUTED)
     ]
     candidates.sort(key=lambda name: (name not in conjugate, -graph.draws(name)[0].size))
     is_affine = _AffinityTest(graph, [target, *gaussian.values()])
@@ -126,19 +136,20 @@ def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
                 chosen.append(name)
 
     # A Potential, or a child that is not read as Gaussian, makes its parents not Gaussian either.
-    inexact = graph.uses(*graph.copy(*model.potentials)) | (set(chosen) - conjugate)
+    inexact = graph.uses(*graph.copy(*graph.potentials)) | (set(chosen) - conjugate)
     for name in reversed(list(parents)):
         if name not in gaussian or (name in inexact and name in chosen and name in in_mean):
             inexact |= parents[name]
     exact = [name for name in graph.free if name in chosen and name not in inexact]
     approximate = [name for name in graph.free if name in set(chosen) & inexact & in_mean]
     coefficients = {*exact, *approximate}
-    if not (coefficients & in_mean) and not target.dense:
-        raise NotLinearError(
-            f"The mean of {observed_var.name!r} is not linear in any of its parameters "
-            f"{sorted(in_mean)}, or shares them all with the noise. {SUPPORTED} Write the mean "
-            "with a basis or a Gaussian process, or use pm.sample_posterior_predictive."
+    if not in_mean and not target.dense:
+        raise UnsupportedError(
+            f"The mean of {observed_var.name!r} has no parameter, so no row can move a prediction. "
+            "Give it one, or use pm.sample_posterior_predictive."
         )
+    if not (coefficients & in_mean) and not target.dense:
+        raise NotLinearError(f"The mean of {observed_var.name!r} is linear in none of {in_mean}.")
 
     factors = [
         factor

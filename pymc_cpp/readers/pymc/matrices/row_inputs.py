@@ -1,6 +1,6 @@
 """Find the arrays in a graph that have an entry for each row, and swap new rows in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from pymc_cpp.readers.interpreter.program import Program, Values, sources
 from pymc_cpp.readers.matching import Covariate
 from pymc_cpp.readers.pymc.matrices.group_indices import GroupIndex, group_indices, unwrapped
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.summaries import computed_from, row_leaves, summaries
+from pymc_cpp.readers.pymc.model.summaries import computed_from, is_lookup, row_leaves, summaries
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,8 @@ class RowInputs:
     frozen : dict
         The training values of the data-only summaries.
     indices : list of GroupIndex
+    marks : dict
+        As in `ModelGraph`.
     boxes : list of tuple
         For each Hilbert-space basis, its shifted input and the half-width of its box.
     maybe_centred : bool
@@ -100,6 +102,9 @@ class RowInputs:
         known = Program(both).known(graph.data)
         nodes = list(toposort(single))
         leaves = row_leaves(graph, outputs, n)
+        for x in _matrices_over_places(graph, nodes, n) & leaves.keys():
+            del leaves[x]
+        self.marks = graph.marks
         data_only = computed_from(leaves, both) & set(known)
         self.frozen: Values = {x: known[x] for x in summaries(data_only, leaves, known, n)}
         row_wise = {x: known[x] for x in data_only if x not in self.frozen}
@@ -134,12 +139,16 @@ class RowInputs:
             for row_input in self.inputs.values()
         )
 
-    def columns(self, observed: Array) -> list[TrainingColumn]:
-        """Return the predictors and the groups of the `observed` rows."""
+    def columns(self, observed: Array, steps: Container[str] = ()) -> list[TrainingColumn]:
+        """Return the predictors and the groups of the `observed` rows; some keys count `steps`."""
         columns = []
         for key, row_input in self.inputs.items():
             covariate, values = row_input.covariate, row_input.covariate.values[observed]
-            if covariate.is_index and covariate.width == 1:
+            if row_input.variable in self.marks:
+                continue
+            if key in steps:
+                columns.append(TrainingColumn(key, values[:, 0], counts_steps=True))
+            elif covariate.is_index and covariate.width == 1:
                 name, levels = next(iter(covariate.levels.items()), (key, None))
                 labels = levels.labels if levels and len(covariate.levels) == 1 else None
                 name = name if labels else key
@@ -156,6 +165,13 @@ class RowInputs:
             row_input.variable: row_input.value(rows[key]) for key, row_input in self.inputs.items()
         }
         return self.frozen | fresh
+
+
+def _matrices_over_places(graph: ModelGraph, nodes: Sequence[Apply], n: int) -> set[Any]:
+    """Return the n x n leaves in tables that rows look up, such as a covariance of places."""
+    lookups = [x for x in nodes if is_lookup(x) and row_leaves(graph, x.inputs[1:], n)]
+    leaves = row_leaves(graph, [node.inputs[0] for node in lookups], n)
+    return {x for x, value in leaves.items() if value.shape.count(n) > 1}
 
 
 def _first(key: str, rows: Rows) -> Array:
@@ -197,7 +213,7 @@ def _row_input(
     labels = graph.column_labels(name, axis) if name and value.ndim == 2 else None
     matrix = rows.reshape(n, -1).astype(float, copy=False)
     boolean = value.dtype == bool or (tested and bool(np.isin(value, [0, 1]).all()))
-    indexing = [index for index in indices if index.seen is not None]
+    indexing = [index for index in indices if index.seen is not None or index.size]
     direct = [index for index in indexing if unwrapped(index.variable) is leaf]
     levels = {dim: known for index in direct for dim, known in index.levels.items()}
     is_index = bool(direct) or (

@@ -1,14 +1,17 @@
 """Evaluate a model's graph on training rows and on new rows, giving the core's arrays."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix, stack_rows
+from pymc_cpp.core.model.blocks import FEWEST_BLOCKS, WIDEST_BLOCK
 from pymc_cpp.core.model.matrices import (
     ModelMatrices,
     NewMatrices,
@@ -30,10 +33,12 @@ from pymc_cpp.readers.pymc.matrices.kernel_rows import KernelEntries, split_vari
 from pymc_cpp.readers.pymc.matrices.probing import Probing
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_inputs import RowInputs
-from pymc_cpp.readers.pymc.model.distributions import Factor, ObservedVariable
+from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.priors import Factor
 
 _LEAST_STACK, _LEAST_STACK_AMONG = 128, 512
+_STIFF = 1e6  # a sum that must be 0 keeps 1e-12 of one level's prior variance
 
 
 @dataclass(frozen=True)
@@ -49,16 +54,37 @@ _Raw = tuple[RowMoments, dict[str, Prior]]
 
 
 def _each_prior(factors: list[Factor], values: list[Array], split: Split) -> dict[str, Prior]:
-    pairs = zip(factors, values[::2], values[1::2], strict=True)
-    return {factor.name: read_prior(factor, gap, scale, split) for factor, gap, scale in pairs}
+    each = zip(factors, values[::3], values[1::3], values[2::3], strict=True)
+    return {parts[0].name: read_prior(*parts, split) for parts in each}
 
 
 def _read_priors(
-    factors: list[Factor], size: int, values: list[Array], split: Split
+    factors: list[Factor],
+    coefficients: Coefficients,
+    zero_sums: list[tuple[str, int]],
+    values: list[Array],
+    split: Split,
 ) -> tuple[dict[str, Prior], Prior]:
-    """Return each factor on `size` coefficients, and their product."""
-    each = _each_prior(factors, values, split)
-    return each, Prior.product(list(each.values()) or [Prior(np.empty((0, size)), np.empty(0))])
+    """Return each factor, and their product with the sums that must be 0 along some axes."""
+    each, size = _each_prior(factors, values, split), coefficients.size
+    for name, sd in ((x.name, x.sum_sd) for x in factors if x.sum_sd):
+        each[name] = replace(
+            each[name], sums=np.isin([range(size)], coefficients.columns[name]) / sd
+        )
+    nothing = Prior(np.empty((0, size)), np.empty(0))
+    constraints = []
+    for name, axis in zero_sums:
+        rows = np.arange(len(each[name].target)).reshape(coefficients.shape(name))
+        levels = np.moveaxis(rows, axis, -1).reshape(-1, rows.shape[axis])
+        sums = np.array([each[name].root[x].sum(axis=0) for x in levels])
+        constraints.append(replace(nothing, sums=_STIFF * sums))
+    return each, Prior.product([*each.values(), *constraints] or [nothing])
+
+
+def _has_few_sums(graph: ModelGraph, name: str, axis: int) -> bool:
+    """Tell whether a ZeroSumNormal has many levels along one axis, and few such lines."""
+    shape, axes = graph.draws(name).shape[1:], [x for x in graph.zero_sums if x[0] == name]
+    return len(axes) == 1 and FEWEST_BLOCKS <= shape[axis] >= np.prod(shape) / WIDEST_BLOCK
 
 
 def _join(*parts: Rows) -> Rows:
@@ -89,45 +115,69 @@ class RowModel:
         self, graph: ModelGraph, observed_var: ObservedVariable, roles: Roles, local: Sequence[str]
     ) -> None:
         self.hyper = HyperLayout(graph, roles)
-        self.coefficients = coefficients = Coefficients(graph, roles.coefficients)
+        coefficients = Coefficients(graph, roles.coefficients)
         self.has_kernel = observed_var.factor.dense or bool(local)
         self._dense, self._observed = observed_var.factor.dense, observed_var.observed
-        self._n = len(self._observed)
+        self._n, self._exact = len(self._observed), roles.exact
         self._local = [factor for factor in roles.factors if factor.name in local]
         self._shared = [factor for factor in roles.factors if factor.name not in local]
-        self.kept = np.setdiff1d(
-            np.arange(coefficients.size), [i for name in local for i in coefficients.columns[name]]
-        )
 
-        self._fixed = graph.data | coefficients.shapes()
-        outputs = [coefficients.batched(observed_var.factor.mean), observed_var.factor.scale]
+        mean = observed_var.factor.mean
+        linear_part = pt.zeros(1) if roles.from_draws else mean
+        outputs = [coefficients.batched(linear_part), observed_var.factor.scale]
         outputs += [x for factor in self._local for x in coefficients.residual(factor)]
         single = [x for f in [observed_var.factor, *self._local] for x in (f.mean, f.scale)]
-        shape = observed_var.shape
+        shape = [*observed_var.shape, mean] if roles.from_draws else observed_var.shape
         bounds = observed_var.link.bounds if observed_var.link else []
         self.inputs = RowInputs(graph, outputs + shape, self._observed, single + shape, bounds)
         self._rows = Program(outputs, self.inputs.frozen)
+        self._point = graph.point(roles.hyper, 0)
         # A kernel builds large matrices, such as an identity, from shapes alone.
-        self._example = graph.point(roles.hyper, 0) if self.has_kernel else None
+        self._example = self._point if self.has_kernel else None
         shared = [x for factor in self._shared for x in coefficients.residual(factor)]
-        self._probing = Probing(coefficients)
-        if not self.has_kernel:
-            affine = Program([outputs[0], *shared[::2]], self.inputs.frozen)
-            values = self._fixed | self.inputs.frozen | graph.point(roles.hyper, 0)
+        self._prior_program = Program(shared)
+        self._affine = Program([outputs[0], *shared[::3]], self.inputs.frozen)
 
-            def evaluate(probes: Values) -> list[Array]:
-                return [x.reshape(len(x), -1) for x in affine(values | probes)]
-
-            self._probing.try_sparse(evaluate, roles.exact)
-        read = partial(_read_priors, self._shared, coefficients.size)
-        self._priors = self._probing.bind(Program(shared), self._fixed, self._n, read)
-        self._margins: dict[str, Callable[[Values], NewMatrices]] = {}
         self.routes = ["whole", "padded"]
         # Local coefficients are integrated out of all rows at once, so they allow no short cut.
         if self._dense and not local and outputs[1].ndim == 2:
             self._entries = KernelEntries(outputs[0], outputs[1], coefficients, self.inputs.frozen)
             self.routes.insert(0, "entries")
         self.route = self.routes[0]
+
+        # Centring ties each level of a ZeroSumNormal to all others. A constraint keeps it sparse.
+        sizes = {key: graph.draws(key[0]).shape[1 + key[1]] for key in graph.zero_sums}
+        constrained = [key for key in sizes if _has_few_sums(graph, *key) and key[0] in roles.exact]
+        for zero_sums in [constrained, []] if constrained else [[]]:
+            centred = sizes | dict.fromkeys(zero_sums, 0)
+            self._data = graph.data | {graph.zero_sums[k]: np.array(x) for k, x in centred.items()}
+            self._lay_out(coefficients, zero_sums)
+            if self._probing.sparsity is not None:
+                break
+
+    def _lay_out(self, coefficients: Coefficients, zero_sums: list[tuple[str, int]]) -> None:
+        """Prepare all that depends on the shapes of the coefficients."""
+        self.coefficients, self._fixed = coefficients, self._data | coefficients.shapes()
+        local = [i for factor in self._local for i in coefficients.columns[factor.name]]
+        self.kept = np.setdiff1d(np.arange(coefficients.size), local)
+        self._probing, values = Probing(coefficients), self.training_values() | self._point
+
+        def evaluate(probes: Values) -> list[Array]:
+            return [x.reshape(len(x), -1) for x in self._affine(values | probes)]
+
+        if not self.has_kernel:
+            self._probing.try_sparse(evaluate, self._exact, self._shared)
+        read = partial(_read_priors, self._shared, coefficients, zero_sums)
+        self._priors = self._probing.bind(self._prior_program, self._fixed, self._n, read)
+        self._margins: dict[str, Callable[[Values], NewMatrices]] = {}
+
+    def resized(self, shapes: Mapping[str, tuple[int, ...]]) -> "RowModel":
+        """Return a copy, for `new_rows` and `prior` alone, whose coefficients are longer."""
+        twin = copy.copy(self)
+        twin._lay_out(self.coefficients.resized(shapes), [])
+        if self.route == "entries":
+            twin._entries = self._entries.resized(twin.coefficients)
+        return twin
 
     @cached_property
     def _training_moments(self) -> Callable[[Values], _Raw]:
@@ -149,6 +199,14 @@ class RowModel:
     def priors(self, hyper: Array) -> dict[str, Prior]:
         """Return, by name, the Gaussian factors on the coefficients that all rows share."""
         return self._priors(self.hyper.values(hyper))[0]
+
+    def prior(self, hyper: Array) -> Prior:
+        """Return their product, on the coefficients that are `kept`."""
+        return self._prior(self.hyper.values(hyper))
+
+    def _prior(self, values: Values) -> Prior:
+        prior = self._priors(values)[1]
+        return prior.mapped(lambda x: x[:, self.kept]) if self._local else prior
 
     def _bind_raw(self, data: Values, size: int) -> Callable[[Values], _Raw]:
         """Prepare to evaluate rows given all coefficients, and the factors of the local ones."""
@@ -188,9 +246,8 @@ class RowModel:
     @property
     def width(self) -> int:
         """About how many values describe one row."""
-        blocks = self._probing.blocks
-        if blocks is not None:
-            return len(blocks.shared) + blocks.width
+        if (sparsity := self._probing.sparsity) is not None:
+            return len(sparsity.shared) + WIDEST_BLOCK
         return max(self.coefficients.size + (self._n if self.has_kernel else 0), 1)
 
     @property
@@ -247,7 +304,7 @@ class RowModel:
     def training(self, hyper: Array) -> ModelMatrices:
         """Return the model of the observed training rows."""
         values = self.hyper.values(hyper)
-        prior = self._priors(values)[1]
+        prior = self._prior(values)
         seen: Any = slice(None) if self._observed.all() else self._observed
         if self.route == "entries":
             entries = self._training_entries(values)
@@ -259,18 +316,17 @@ class RowModel:
         moments = self._moments(*self._training_moments(values))
         if not self.has_kernel:
             design = moments.design if self._observed.all() else moments.design[seen]
-            blocks = self._probing.blocks if sparse.issparse(design) else None
-            if blocks is not None and not sparse.issparse(prior.root):
+            sparsity = self._probing.sparsity if sparse.issparse(design) else None
+            if sparsity is not None and not sparse.issparse(prior.root):
                 prior = replace(prior, root=sparse.csr_array(prior.root))
             return ModelMatrices(
-                moments.offset[seen], design, prior, moments.spread[seen], None, blocks
+                moments.offset[seen], design, prior, moments.spread[seen], None, sparsity
             )
         if self.route not in self._margins:
             self._margins[self.route] = self._bind_margins(self.observed_rows())
         noise = self._margins[self.route](values).noise
         kernel = moments.spread[seen][:, seen].copy()
         kernel.flat[:: len(noise) + 1] -= noise
-        prior = Prior(prior.root[:, self.kept], prior.target, prior.log_norm)
         return ModelMatrices(moments.offset[seen], moments.design[seen], prior, noise, kernel)
 
     def observed_rows(self) -> Rows:

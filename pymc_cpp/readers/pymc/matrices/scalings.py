@@ -12,7 +12,7 @@ from pymc_cpp.readers.interpreter.program import Program, sources
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.matrices.sparsity import STEP
-from pymc_cpp.readers.pymc.model.distributions import Factor
+from pymc_cpp.readers.pymc.model.priors import Factor
 
 _ROWS_PER_COLUMN = 2
 _BATCH_VALUES = 2**21

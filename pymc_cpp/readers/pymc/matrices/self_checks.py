@@ -1,7 +1,7 @@
 """The reader's checks on itself, run at a few draws of every fit."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -58,6 +58,10 @@ def extends_to_new_rows(row_model: RowModel, draws: Array) -> bool:
     return True
 
 
+def _weighted(observed_var: ObservedVariable, terms: Array) -> Array:
+    return terms if observed_var.weights is None else observed_var.weights * terms
+
+
 def _log_likelihood(
     observed_var: ObservedVariable, moments: RowMoments, beta: Array, shape: list[Array]
 ) -> float:
@@ -72,7 +76,7 @@ def _log_likelihood(
     assert observed_var.noise is not None
     inputs = [np.broadcast_to(x, seen.shape)[seen].astype(float) for x in shape]
     terms = observed_var.noise.around(np.zeros(1), [*inputs, np.ones(1)]).log_density(residual)
-    return float(np.sum(terms - np.log(sd)))
+    return float(np.sum(_weighted(observed_var, terms - np.log(sd))))
 
 
 def _unsaturated_sums(ours: Array, theirs: Array) -> tuple[float, float]:
@@ -119,19 +123,26 @@ def check_density(
         point = graph.point(needed, draw)
         at_draw = program(point)
         moments, local = row_model.raw_training(hyper[draw])
+        if roles.from_draws:
+            moments = replace(
+                moments, offset=moments.offset + graph.evaluate([observed_var.factor.mean], draw)[0]
+            )
         if not partial:
             if log_likelihood is None:
                 shape = graph.evaluate(observed_var.shape, draw)
                 ours, theirs = _log_likelihood(observed_var, moments, betas[i], shape), at_draw[-1]
             else:
                 by_row = log_likelihood(hyper[draw], moments.offset + moments.design @ betas[i])
-                ours, theirs = _unsaturated_sums(by_row, np.ravel(at_draw[-1]))
+                ours, theirs = _unsaturated_sums(
+                    _weighted(observed_var, by_row), np.ravel(at_draw[-1])
+                )
             require(observed_var.name, ours, theirs, abs(ours) + len(observed_var.response))
         if names:
             at_other_draw = program(point | graph.point(roles.coefficients, draws[i - 1]))
             priors = row_model.priors(hyper[draw]) | local
             for name, first, second in zip(names, at_draw, at_other_draw, strict=False):
-                misfit = np.square(betas[[i, i - 1]] @ priors[name].root.T - priors[name].target)
+                prior = priors[name].with_sums_as_rows()
+                misfit = np.square(betas[[i, i - 1]] @ prior.root.T - prior.target)
                 ours = 0.5 * (misfit[1].sum() - misfit[0].sum())
                 require(name, ours, first - second, misfit.sum())
 

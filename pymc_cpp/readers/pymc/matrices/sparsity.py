@@ -101,7 +101,7 @@ def _candidates(columns: Array) -> Iterator[list[Array]]:
 
 
 def find_colours(
-    variables: dict[str, Array], evaluate: Callable[[Array], list[Array]]
+    variables: dict[str, Array], apart: dict[str, Array], evaluate: Callable[[Array], list[Array]]
 ) -> dict[str, list[Array]]:
     """Return the colours of the variables that have any.
 
@@ -109,12 +109,18 @@ def find_colours(
     ----------
     variables : dict
         By name, each variable's columns, in its own shape.
+    apart : dict
+        For some of them, numbers in that shape; columns of one colour must have one number.
     evaluate : callable
         Maps probes to the value, of shape (probes, k), of each expression that must be read.
     """
     size, colours_of = sum(columns.size for columns in variables.values()), {}
     for name, columns in variables.items():
         for colours in _candidates(columns):
+            if name in apart:
+                numbers = [apart[name].ravel()[x - columns.min()] for x in colours]
+                pairs = zip(colours, numbers, strict=True)
+                colours = [x[own == number] for x, own in pairs for number in np.unique(own)]
             trial = Colouring(size, colours, np.empty(0))
             try:
                 for probed in evaluate(trial.steps()):

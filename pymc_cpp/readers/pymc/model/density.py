@@ -21,6 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.interpreter.program import Program, Values, substitute
+from pymc_cpp.readers.pymc.model.forests import is_bart
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
 # Up to this many coordinates, differences cost less than building the gradient.
@@ -112,7 +113,7 @@ class JointDensity:
         self._terms: dict[str, Any] = {}
         self._jacobians: dict[str, Any] = {}
         self.left_out: list[str] = []
-        for x in [*model.basic_RVs, *model.potentials]:
+        for x in [*model.basic_RVs, *graph.potentials]:
             term = None
             if graph.placeholder.get(x.name) not in absent:
                 with suppress(Exception):  # a simulator, say, has no density
@@ -227,7 +228,10 @@ class JointDensity:
         return [
             name
             for name in self.sampled
-            if name in graph.free and name not in cut and "float" in graph.free[name].dtype
+            if name in graph.free
+            and name not in cut
+            and "float" in graph.free[name].dtype
+            and not is_bart(graph.free[name])  # its prior is in its sampler, not in the density
         ]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Recognise a model's Gaussian distributions, and its likelihood."""
+"""Recognise a model's observed variable, and its likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,52 +6,34 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.multivariate import ZeroSumNormalRV
-from pymc.distributions.transforms import ZeroSumTransform
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, Likelihood
 from pymc_cpp.core.model.likelihoods.noise import LocationScale
 from pymc_cpp.readers.fit import UnsupportedError, choose_observed
+from pymc_cpp.readers.interpreter.program import substitute
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.likelihoods import (
     LikelihoodGraph,
+    bare,
     read_distribution,
     what_is_unsupported,
 )
+from pymc_cpp.readers.pymc.model.masks import without_mask
 from pymc_cpp.readers.pymc.model.noise_kernel import with_fresh_noise
+from pymc_cpp.readers.pymc.model.priors import Factor
 from pymc_cpp.readers.pymc.model.summaries import pin_summaries
 
 SUPPORTED = (
     "CPP supports one response for each row, from pm.Normal, pm.StudentT, gp.Marginal or a "
-    "likelihood in the manual's table of families, with a mean that is linear in some "
-    "coefficients, directly or through a link."
+    "likelihood in the manual's table of families."
 )
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A Gaussian term of the joint density, in copied expressions.
-
-    Attributes
-    ----------
-    name : str
-    mean : Variable
-    scale : Variable
-        Standard deviations, or where `dense` a covariance matrix.
-    dense : bool
-    """
-
-    name: str
-    mean: Any
-    scale: Any
-    dense: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,6 +62,28 @@ class LinkGraph:
 
 
 @dataclass(frozen=True)
+class Position:
+    """The index that stands for a row's position, in terms that have an element for each row.
+
+    Attributes
+    ----------
+    variable : Variable
+        Named after the terms' dimension.
+    names : list of str
+        The free variables in those terms.
+    labels : sequence or None
+        Those of the dimension.
+    in_time : bool
+        Whether the terms are series, and not maps.
+    """
+
+    variable: Any
+    names: list[str]
+    labels: Any
+    in_time: bool
+
+
+@dataclass(frozen=True)
 class ObservedVariable:
     """The observed variable to predict.
 
@@ -100,8 +104,10 @@ class ObservedVariable:
     link : LinkGraph, optional
         Set if the likelihood is not additive noise. Then `factor` describes the linear predictor,
         with a scale of 0, and `shape` holds the link's other inputs.
-    is_new : Variable, optional
-        A row input that is 0 in training and 1 for new rows, if the model treats them apart.
+    position : Position, optional
+        The row input that gives each row its step or place, if the model has none of its own.
+    weights : ndarray of shape (n,), optional
+        The power to which each row's likelihood is raised.
     """
 
     name: str
@@ -112,24 +118,8 @@ class ObservedVariable:
     noise: type[LocationScale] | None
     shape: list[Any]
     link: LinkGraph | None = None
-    is_new: Any = None
-
-
-def is_flat(graph: ModelGraph, name: str) -> bool:
-    """Tell whether a free variable is flat on the whole line."""
-    rv = graph.free[name]
-    return isinstance(rv.owner.op, FlatRV) and graph.model.rvs_to_transforms[rv] is None
-
-
-def gaussian_factor(graph: ModelGraph, rv: Any) -> Factor | None:
-    """Return a variable's distribution if it is Gaussian, and not ordered or bounded."""
-    op, transform = rv.owner.op, graph.model.rvs_to_transforms.get(rv)
-    if isinstance(op, ZeroSumNormalRV) and isinstance(transform, ZeroSumTransform):
-        return Factor(rv.name, pt.constant(0.0), *graph.copy(op.dist_params(rv.owner)[0]))
-    if transform is None and isinstance(op, NormalRV | MvNormalRV):
-        mean, scale = graph.copy(*op.dist_params(rv.owner))
-        return Factor(rv.name, mean, scale, isinstance(op, MvNormalRV))
-    return None
+    position: Position | None = None
+    weights: Array | None = None
 
 
 def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
@@ -145,6 +135,12 @@ def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
     name = choose_observed(responses, var_name)
     op = _distribution(by_name[name]).owner.op
     if _additive(op) is None and non_gaussian_of(by_name[name]) is None:
+        if isinstance(by_name[name].owner.op, AutoRegressiveRV | RandomWalkRV):
+            raise UnsupportedError(
+                f"The likelihood of {name!r} holds lags of the response inside its graph, so its "
+                "rows cannot be left out one by one. Pass the lags as predictors in pm.Data, or "
+                "make the series a latent term under pm.Normal noise, and sample again."
+            )
         raise unsupported(name, what_is_unsupported(_distribution(by_name[name])))
     return name, by_name[name]
 
@@ -176,7 +172,12 @@ def _additive(op: Any) -> type[LocationScale] | None:
 
 
 def _distribution(rv: Any) -> Any:
-    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+    """Return what a new response is drawn from."""
+    op = rv.owner.op
+    if type(op).__name__.startswith("Weighted") and hasattr(op, "inner_outputs"):  # Bambi's
+        inputs = dict(zip(op.inner_inputs, rv.owner.inputs, strict=True))
+        return bare(substitute([op.inner_outputs[rv.index]], inputs)[0])
+    return rv.owner.inputs[0] if isinstance(op, PartialObservedRV) else rv
 
 
 def is_dense(rv: Any) -> bool:
@@ -188,20 +189,23 @@ def read_rows(
     graph: ModelGraph, name: str, rv: Any, parameters: list[Any]
 ) -> tuple[Array, Array, list[Any]]:
     """Return the responses, which rows have one, and some copied parameters for all rows."""
-    model, distribution = graph.model, _distribution(rv)
+    model, partial = graph.model, isinstance(rv.owner.op, PartialObservedRV)
     response = np.asarray(graph.data[graph.placeholder[rv.name]], dtype=float)
     observed = np.ones(response.shape, dtype=bool)
-    if distribution is not rv:
+    if partial:
         observed = ~graph.evaluate(graph.copy(rv.owner.inputs[1]))[0]
     if not np.isfinite(response).all():
         raise ValueError(f"The observed {name!r} holds NaN or infinity. Drop those rows and refit.")
 
-    if name != rv.name and distribution is rv:
+    if name != rv.name and not partial:
         (joined,) = graph.copy(model[name])
         while joined.owner.inputs[1:2] != [graph.placeholder[rv.name]]:
             joined = joined.owner.inputs[0]
         observed = graph.evaluate(joined.owner.inputs[2:])[0]
         parameters = [_before_masking(parameter) for parameter in parameters]
+    elif name == rv.name and not is_dense(rv):
+        unmasked = without_mask(graph, parameters, response.size)
+        observed, parameters = unmasked or (observed, parameters)
     return response, observed, parameters
 
 
@@ -227,15 +231,14 @@ def read_additive(graph: ModelGraph, name: str, rv: Any) -> ObservedVariable:
         parameters[: len(by_row)] = [x.flatten() for x in by_row]
     require_vector(name, shape, allowed=response.size > 1 and not (dense and shape[-1] == 1))
     *others, mean, scale = parameters
-    is_new = None
     if dense:
-        scale, is_new = with_fresh_noise(graph, op.dist_params(node)[1], observed.size)
+        scale = with_fresh_noise(graph, op.dist_params(node)[1], observed.size)
     mean, scale, *others = pin_summaries(
         graph, [pt.atleast_1d(mean), scale, *others], observed.size
     )
     factor = Factor(name, mean, scale, dense)
     return ObservedVariable(
-        name, rv, factor, response.ravel(), observed.ravel(), _additive(op), others, is_new=is_new
+        name, rv, factor, response.ravel(), observed.ravel(), _additive(op), others
     )
 
 

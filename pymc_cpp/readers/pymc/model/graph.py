@@ -1,11 +1,13 @@
 """A PyMC model joined to its fit: expressions in placeholders, and the values to put in."""
 
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.compile.sharedvalue import SharedVariable
@@ -30,6 +32,7 @@ MINIBATCH = (
     "The model uses pm.Minibatch, or draws other random numbers outside its variables. CPP needs "
     "all training rows at once: rebuild the model on the full data, and pass it with the same fit."
 )
+_ALL_LEVELS = 2**31 - 1
 
 
 class ModelGraph:
@@ -48,6 +51,12 @@ class ModelGraph:
         until `check_data` has found those of the fit.
     pinned : set
         Copies of the data that keep their training values for new rows too.
+    marks : dict
+        Row inputs that a reader has added, each with the value that all new rows have.
+    zero_sums : dict
+        By name and axis, the input that says over how many levels a ``ZeroSumNormal`` is centred.
+    potentials : list
+        The model's, but for any that have been read as part of the likelihood.
     densities : dict
         By name, the log densities that have been built so far.
     labels_from : str
@@ -61,12 +70,13 @@ class ModelGraph:
         self.placeholder = {rv.name: rv.type(name=rv.name) for rv in model.basic_RVs}
         self._names = {variable: name for name, variable in self.placeholder.items()}
         self.replacements = {rv: self.placeholder[rv.name] for rv in model.basic_RVs}
-        for rv in self.free.values():
-            # An independent Normal minus its mean is a ZeroSumNormal.
-            if isinstance(rv.owner.op, ZeroSumNormalRV):
-                for axis in range(-rv.owner.op.ndim_supp, 0):
-                    self.replacements[rv] -= self.replacements[rv].mean(axis, keepdims=True)
         self.data: Values = {}
+        self.zero_sums: dict[tuple[str, int], Any] = {}
+        for rv in self.free.values():
+            if isinstance(rv.owner.op, ZeroSumNormalRV):
+                self._centre(rv)
+        self.marks: dict[Variable, float] = {}
+        self.potentials = list(model.potentials)
         self.pinned: set[Variable] = set()
         self.labels_from = "fit"
         self.densities: dict[str, Any] = {}
@@ -77,6 +87,14 @@ class ModelGraph:
             (observed,) = self.copy(model.rvs_to_values[rv])
             self.data[self.placeholder[rv.name]] = np.asarray(self.evaluate([observed])[0])
         self._add_data(ancestors(model.basic_RVs + model.potentials))
+
+    def _centre(self, rv: Any) -> None:
+        """Write a ZeroSumNormal as an independent Normal less its mean."""
+        for axis in range(rv.ndim - rv.owner.op.ndim_supp, rv.ndim):
+            self.zero_sums[rv.name, axis] = count = pt.lscalar()
+            self.data[count] = np.array(_ALL_LEVELS)
+            levels = self.replacements[rv][(*[slice(None)] * axis, slice(count))]
+            self.replacements[rv] = pt.inc_subtensor(levels, -levels.mean(axis, keepdims=True))
 
     def _add_data(self, variables: Iterable[Variable]) -> None:
         for x in variables:
@@ -139,6 +157,12 @@ class ModelGraph:
             self._check_coords(name, dims)
             self._draws[name] = widen(draws)
         return self._draws[name]
+
+    def with_draws(self, draws: Mapping[str, Array]) -> "ModelGraph":
+        """Return a copy in which the free variables have other draws."""
+        twin = copy.copy(self)
+        twin._draws = dict(draws)
+        return twin
 
     def point(self, names: Sequence[str], draw: int) -> Values:
         """Return the values of some free variables at one draw."""

@@ -79,11 +79,20 @@ def _bounded(
     lower: Any,
     upper: Any,
 ) -> LikelihoodGraph | None:
-    if inner is None or (inner.example.discrete and not inner.example.has_partial_moments):
+    if (
+        inner is None
+        or inner.example.circular
+        or (inner.example.discrete and not inner.example.has_partial_moments)
+    ):
         return None
     return _wrapped(
         discrete if inner.example.discrete else continuous, inner, lower=lower, upper=upper
     )
+
+
+def censored(inner: LikelihoodGraph | None, lower: Any, upper: Any) -> LikelihoodGraph | None:
+    """Censor a likelihood; return None if that is not supported."""
+    return _bounded(Censored, CensoredCount, inner, lower, upper)
 
 
 def _plain(kind: type[Likelihood], parameters: list[Any]) -> LikelihoodGraph:
@@ -154,8 +163,7 @@ def read_distribution(rv: Any) -> LikelihoodGraph | None:
     node = bare(rv).owner
     op, kind = node.op, type(node.op).__name__
     if kind == "CensoredRV":
-        inner, (lower, upper) = read_distribution(node.inputs[0]), node.inputs[1:]
-        return _bounded(Censored, CensoredCount, inner, lower, upper)
+        return censored(read_distribution(node.inputs[0]), *node.inputs[1:])
     if kind == "TruncatedRV":
         *untruncated, lower, upper = node.inputs[2:]
         inner = (

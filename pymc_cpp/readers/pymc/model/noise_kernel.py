@@ -45,17 +45,18 @@ def _made_by_marginal(variable: Any) -> bool | None:
     return None if "/pytensor/" in f"{folders}/" or "/pymc/model" in folders else False
 
 
-def with_fresh_noise(graph: ModelGraph, covariance: Any, n: int) -> tuple[Any, Any]:
-    """Copy a covariance over n rows; return it, and its input ``is_new`` if it needs one."""
+def with_fresh_noise(graph: ModelGraph, covariance: Any, n: int) -> Any:
+    """Copy a covariance over n rows, and give it the input ``is_new`` if it needs one."""
     total, jitter = _summands(covariance) or [None, None]
     if total is None or total not in ancestors([jitter]) or not _summands(total):
-        return graph.copy(covariance)[0], None
+        return graph.copy(covariance)[0]
     certain = _made_by_marginal(total)
     covariance, total, signal, noise = graph.copy(covariance, total, *_summands(total))
     if certain is False or not np.triu(graph.evaluate([noise])[0], 1).any():
-        return covariance, None
+        return covariance
     if certain is None:
         warn(_ASSUMED)
     (is_new,) = graph.copy(pytensor.shared(np.zeros(n)))
+    graph.marks[is_new] = 1.0
     fresh = signal + noise * pt.eq(is_new[:, None], is_new[None, :])
-    return substitute([covariance], {total: fresh})[0], is_new
+    return substitute([covariance], {total: fresh})[0]

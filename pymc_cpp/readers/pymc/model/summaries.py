@@ -20,6 +20,16 @@ def has_rows(value: Any, n: int) -> bool:
     return isinstance(value, np.ndarray) and n in value.shape
 
 
+def kind_of(node: Any) -> str:
+    """Name a node's operation, whether or not it is batched."""
+    return type(getattr(node.op, "core_op", node.op)).__name__
+
+
+def is_lookup(node: Any) -> bool:
+    """Tell whether a node takes elements out of its first input."""
+    return "Subtensor" in kind_of(node) and "Inc" not in kind_of(node)
+
+
 def row_leaves(graph: ModelGraph, outputs: Sequence[Variable], n: int) -> Values:
     """Return the data and the constants that have an entry for each row, with their values."""
     leaves = {x: graph.data.get(x, getattr(x, "data", None)) for x in sources(outputs)}

@@ -138,7 +138,9 @@ class _Account:
 
 def _has_several_steps(graph: ModelGraph, records: Sequence[Array]) -> bool:
     """Tell whether other steps may have moved a draw after its density was recorded."""
-    foreign = {"accepted", "nstep_in", "p_jump", "scaling"} & set(graph.fit.statistics.values())
+    foreign = {"accepted", "nstep_in", "p_jump", "scaling", "variable_inclusion"} & set(
+        graph.fit.statistics.values()
+    )
     discrete = any("float" not in rv.dtype for rv in graph.model.free_RVs)
     return bool(foreign) or discrete or len(records) > 1
 

@@ -45,9 +45,9 @@ class GraphVariables(Variables):
         self.exact = (
             observed_var.noise is not None
             and observed_var.noise.gaussian
-            and not (roles.approximate or self.others)
+            and not (roles.approximate or roles.from_draws or self.others)
             and all(rv.name in read for rv in graph.model.observed_RVs)
-            and graph.uses(*graph.copy(*graph.model.potentials)) <= set(roles.hyper)
+            and graph.uses(*graph.copy(*graph.potentials)) <= set(roles.hyper)
         )
 
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:

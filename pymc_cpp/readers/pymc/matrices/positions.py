@@ -1,0 +1,138 @@
+"""Give an index to the terms that have one element for each row, in the rows' order.
+
+    walk + slope * x     becomes     walk[position] + slope * x
+
+A series or a map then extends to new rows like any term that the user has indexed.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_cpp.readers.interpreter.program import Program, sources, substitute
+from pymc_cpp.readers.pymc.matrices.roles import Roles
+from pymc_cpp.readers.pymc.model.distributions import ObservedVariable, Position
+from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.model.priors import Factor
+from pymc_cpp.readers.pymc.model.summaries import computed_from, has_rows, kind_of, row_leaves
+
+
+def factors_behind(graph: ModelGraph, factors: Sequence[Factor], term: Any) -> list[Factor]:
+    """Return the priors of the variables in a term, and of those in the priors' means."""
+    names, order = graph.uses(term), list(graph.free)
+    own = sorted((x for x in factors if x.name in order), key=lambda x: order.index(x.name))
+    for factor in reversed(own):
+        if factor.name in names:
+            names |= graph.uses(factor.mean)
+    return [x for x in own if x.name in names]
+
+
+def runs_in_time(term: Any, priors: Sequence[Factor]) -> bool:
+    """Tell whether a term is a series, by its `priors` or as a running sum of its steps."""
+    summed = any(kind_of(node) in ("CumOp", "Scan") for node in toposort([term]))
+    return summed or any(x.series for x in priors)
+
+
+class _Terms:
+    """Finds the largest parts of some expressions that have a row axis but no data by row."""
+
+    def __init__(self, graph: ModelGraph, roles: Roles, outputs: list[Any], n: int) -> None:
+        self._graph, self._factors, self._n = graph, roles.factors, n
+        every = outputs + [x for factor in roles.factors for x in (factor.mean, factor.scale)]
+        point = graph.data | graph.point(graph.needs(*every), 0)
+        self.known = Program(every).known(point, forgiving=True)
+        leaves = row_leaves(graph, every, n)
+        self._squares = {x for x, value in leaves.items() if value.shape.count(n) > 1}
+        varying = {x for x, v in leaves.items() if graph.is_named_data(x) or np.ptp(1.0 * v)}
+        self._by_row = computed_from(varying - self._squares, every)
+
+    def priors(self, term: Any) -> list[Factor]:
+        return factors_behind(self._graph, self._factors, term)
+
+    def is_local(self, factor: Factor) -> bool:
+        """Tell whether a prior is made from each row's own data, so that new rows have it too."""
+        return not factor.markov and bool({factor.mean, factor.scale} & self._by_row)
+
+    def is_map(self, term: Any) -> bool:
+        """Tell whether a term is tied to places, by neighbours or by a fixed matrix."""
+        priors = self.priors(term)
+        fixed = self._squares.intersection(sources([term, *(x.scale for x in priors)]))
+        return bool(fixed) or any(x.adjacency is not None for x in priors)
+
+    def within(self, outputs: Sequence[Any]) -> Iterator[Any]:
+        pending, seen = list(outputs), set()
+        for x in pending:
+            if x in seen:
+                continue
+            seen.add(x)
+            if x in self._by_row:
+                operands = x.owner.inputs if x.owner else []
+                pointwise = x.owner and isinstance(x.owner.op, Elemwise)
+                pending += [part for part in operands if pointwise or part in self._by_row]
+            elif has_rows(self.known.get(x), self._n) and self._is_long(x):
+                if not any(map(self.is_local, self.priors(x))):
+                    yield x
+                elif x.owner and isinstance(x.owner.op, Elemwise):
+                    pending += x.owner.inputs
+
+    def _is_long(self, term: Any) -> bool:
+        """A scalar that is only repeated for each row needs no index."""
+        sizes = [self._graph.draws(name)[0].size for name in self._graph.uses(term)]
+        return 2 * max(sizes, default=0) > self._n
+
+    def unsliced(self, term: Any) -> Any:
+        """Undo ``walk[:n]``, by which users keep steps of the future from the likelihood."""
+        slices = {
+            node.outputs[0]: node.inputs[0]
+            for node in toposort([term])
+            if isinstance(node.op, Subtensor)
+            and np.shape(self.known[node.outputs[0]]) == (self._n,)
+            and np.ndim(whole := self.known[node.inputs[0]]) == 1
+            and np.array_equal(whole[: self._n], self.known[node.outputs[0]])
+        }
+        (longer,) = substitute([term], slices)
+        values = {x: self.known[x] for x in ancestors([term]) if x.owner is None}
+        return longer if longer in Program([longer]).known(values, forgiving=True) else term
+
+
+def _dimension(graph: ModelGraph, names: list[str], n: int) -> tuple[str, Any]:
+    """Return the name of the variables' longest dimension, and its labels if there are n."""
+    name = max(names, key=lambda x: max(graph.draws(x).shape[1:], default=0))
+    sizes = graph.fit.posterior[name].sizes
+    dim = str(max((x for x in sizes if x not in ("chain", "draw")), key=sizes.__getitem__))
+    labelled = graph.model.coords.get(dim) is not None and sizes[dim] >= n
+    return dim, graph.fit.posterior.get_index(dim) if labelled else None
+
+
+def index_by_position(
+    graph: ModelGraph, observed_var: ObservedVariable, roles: Roles
+) -> tuple[ObservedVariable, Roles]:
+    """Index the terms that go by position, if any of them is a series or a map."""
+    n, target = len(observed_var.observed), observed_var.factor
+    if not any(2 * graph.draws(x)[0].size > n for x in roles.exact):
+        return observed_var, roles
+    terms = _Terms(graph, roles, [target.mean], n)
+    local = [x for x in roles.factors if terms.is_local(x) and x.name in roles.exact]
+    found = list(terms.within([target.mean, *(x.mean for x in local)]))
+    maps = [x for x in found if terms.is_map(x)]
+    if not (bound := maps or [x for x in found if runs_in_time(x, terms.priors(x))]):
+        return observed_var, roles
+    dim, labels = _dimension(graph, sorted(graph.uses(*bound)), n)
+    (index,) = graph.copy(pytensor.shared(np.arange(n), name=dim))
+    indexed = {
+        x: pt.take(terms.unsliced(x), index, axis=terms.known[x].shape.index(n)) for x in found
+    }
+    names = sorted({x.name for term in found for x in terms.priors(term)})
+    target, *local = (replace(x, mean=substitute([x.mean], indexed)[0]) for x in (target, *local))
+    factors = {x.name: x for x in [*roles.factors, *local]}
+    return (
+        replace(observed_var, factor=target, position=Position(index, names, labels, not maps)),
+        replace(roles, factors=list(factors.values())),
+    )
