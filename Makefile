@@ -53,6 +53,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python examples/benchmarks/robust_glm.py
 	$(BIN)/python examples/benchmarks/error_kinds.py
 	$(BIN)/python examples/benchmarks/refit.py
+	$(BIN)/python examples/benchmarks/nonlinear.py
 
 paper: $(VENV)/extra-examples
 	$(BIN)/python examples/paper/reproduce.py $(if $(BODYFAT),--bodyfat "$(BODYFAT)")

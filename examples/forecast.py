@@ -118,4 +118,5 @@ pd.concat(
 #
 # One wrong digit moves the plug-in forecast by 90 dollars, and more than doubles the size of a
 # daily step. The paper's CPP discounts the last row, but keeps that step, and so a wide interval.
-# Robust mode gives the refit's forecast.
+# Robust mode comes within three dollars of the refit. It also lets the noise grow with the price,
+# and so trusts the last good day a little less. The robust posterior keeps the model as it is.

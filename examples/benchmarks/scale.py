@@ -10,9 +10,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import dask.array as da
 import numpy as np
+import pandas as pd
+import pymc as pm
 import workloads
 import xarray as xr
 from dask.distributed import Client
+from scipy import linalg
 
 import pymc_cpp
 
@@ -84,6 +87,45 @@ def gibbs(rows, groups, draws=1000):
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
+def series(n):
+    """A local level, with draws from its exact conditionals too."""
+    warnings.simplefilter("ignore")
+    for steps in 200, n:  # the first loads the kernels
+        rng = np.random.default_rng(0)
+        y = rng.normal(rng.normal(0, 0.3, steps).cumsum())
+        with pm.Model() as model:
+            step_sd, noise_sd = pm.HalfNormal("step_sd"), pm.HalfNormal("noise_sd")
+            first = pm.Normal.dist(0, 10)
+            level = pm.GaussianRandomWalk("level", sigma=step_sd, init_dist=first, shape=steps)
+            pm.Normal("y", level, noise_sd, observed=y)
+        idata, start = smoothed(y), time.perf_counter()
+        result = pymc_cpp.predict(
+            idata, pd.DataFrame(index=range(100)), model=model, progressbar=False
+        )
+        elapsed = time.perf_counter() - start
+    last = idata["posterior"]["level"][..., -1]
+    assert abs(pymc_cpp.summary(result).plugin[0] - last.mean()) < 0.2 * last.std()
+    return elapsed, peak_gib()
+
+
+def smoothed(y, draws=1000):
+    rng, n, (t, s) = np.random.default_rng(0), len(y), (0.3, 1.0)
+    levels, scales = np.empty((draws, n)), np.empty((2, draws))
+    for draw in range(draws):
+        band = np.array([np.full(n, -1 / t**2), np.r_[1, np.full(n - 2, 2), 1] / t**2 + 1 / s**2])
+        root = linalg.cholesky_banded(band)
+        levels[draw] = linalg.cho_solve_banded((root, False), y / s**2)
+        levels[draw] += linalg.solve_banded((0, 1), root, rng.normal(size=n))
+        misses = np.diff(levels[draw]), y - levels[draw]
+        scales[:, draw] = t, s = [np.sqrt(e @ e / rng.chisquare(len(e) - 1)) for e in misses]
+    dims, named = (
+        ["chain", "draw", "step"],
+        dict(level=levels, step_sd=scales[0], noise_sd=scales[1]),
+    )
+    posterior = xr.Dataset({key: (dims[: x.ndim + 1], x[None]) for key, x in named.items()})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
 def million_rows():
     idata = fit(1000, 10, 4000)
     X_new = da.random.default_rng(0).normal(size=(1_000_000, 10), chunks=(50_000, 10))
@@ -113,6 +155,10 @@ def main():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             elapsed, peak = pool.submit(hierarchy, n).result()
         print(f"| {n:,} in {n // 10:,} groups | 10,000 | 1,000 | {elapsed:.2f} | {peak:.2f} |")
+    for n in 1000, 10_000:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            elapsed, peak = pool.submit(series, n).result()
+        print(f"| {n:,} steps of a walk | 100 | 1,000 | {elapsed:.2f} | {peak:.2f} |")
     million_rows()
 
 

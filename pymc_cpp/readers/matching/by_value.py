@@ -33,12 +33,16 @@ def require_training_rows(training: Table, n: int) -> None:
         )
 
 
-def _as_numbers(column: Column, like: Column) -> Array:
+def _as_numbers(column: Column, like: Column, *, gaps: bool = False) -> Array:
     """Read a column as the same kind as a training column. Dates count days from its first."""
     if like.holds_dates:
         origin = pd.Timestamp(like.values[0])
         return np.asarray((column.dates(origin.tz) - origin) / pd.Timedelta(days=1))
-    return 1.0 * column.booleans() if like.values.dtype.kind == "b" else column.numbers()
+    return (
+        1.0 * column.booleans()
+        if like.values.dtype.kind == "b"
+        else column.numbers(allow_missing=gaps)
+    )
 
 
 class _Counterparts:
@@ -49,8 +53,8 @@ class _Counterparts:
         self.labels = training.labels() if new.labels() else None
         self.known = np.full((len(training.index), len(self.trained)), np.nan)
         for j, column in enumerate(self.trained):
-            with suppress(ValueError):  # text or gaps
-                self.known[:, j] = _as_numbers(column, column)
+            with suppress(ValueError):  # text
+                self.known[:, j] = _as_numbers(column, column, gaps=True)
         self._columns = new.columns()
         self._present = set(new.labels() or ())
 
@@ -79,9 +83,11 @@ class _Continuation:
 
     def __init__(self, covariate: Covariate, position: int, source: _Counterparts) -> None:
         self._covariate, self._position, self._source = covariate, position, source
-        self._target = target = covariate.values[:, position]
-        self._exact = exact_copies(target, source.known).tolist()
-        self._scaled = [x for x in scaled_copies(target, source.known) if x[0] not in self._exact]
+        self._target = covariate.values[:, position]
+        given = slice(None) if covariate.gaps is None else ~covariate.gaps[:, position]
+        target, known = self._target[given], source.known[given]
+        self._exact = exact_copies(target, known).tolist()
+        self._scaled = [x for x in scaled_copies(target, known) if x[0] not in self._exact]
 
     def values(self) -> Array:
         ways = self._copied, self._rescaled, self._constant, self._named, self._coded

@@ -41,6 +41,8 @@ class Covariate:
         Whether it censors or truncates the response, and so may be infinite.
     groups : int
         The number of the model's groups, if it counts any. New ones are numbered from there.
+    gaps : ndarray of bool, shape (n, k), optional
+        The training values that the model imputes.
     """
 
     name: str | None
@@ -51,6 +53,7 @@ class Covariate:
     levels: Mapping[str, KnownLabels] = field(default_factory=dict)
     is_bound: bool = False
     groups: int = 0
+    gaps: Array | None = None
 
     @property
     def width(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_cpp._tables import KnownLabels, Table
+from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, pieces, take_rows
@@ -14,16 +14,11 @@ from pymc_cpp.readers.matching import match
 from pymc_cpp.readers.pymc.matrices.extension import Extension
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import Position
+from pymc_cpp.readers.pymc.places import Places
 
 HSGP_WARNING = (
     "X_new has rows outside the box of a Hilbert-space GP ({}), where its basis repeats and "
     "predictions mean nothing. Refit with a larger c or L, or drop those rows."
-)
-_NO_OTHER_PLACES = "To predict another place, put it on the model's map and sample again."
-_TRAINING_AGAIN = (
-    "X_new repeats the training rows, but they are taken to be the steps after them, since {names} "
-    "go on in order. For the training steps, give the model coords for {dim!r}, and X_new a column "
-    "of that name."
 )
 _CHECKED_VALUES = 2**22  # of the design, at a time
 
@@ -56,7 +51,10 @@ class RowEncoder:
         position: Position | None,
     ) -> None:
         self._row_model, self._extension, self._fixed_data = row_model, extension, fixed_data
-        self._training, self._position = copy.deepcopy(training), position
+        self._training, n = copy.deepcopy(training), count_rows(row_model.inputs.training)
+        self._places = None if position is None else Places(position, n)
+        # A series may take its length from such data, and nothing else.
+        self._clocks = {key for key, x in fixed_data.items() if position and np.shape(x) == (n,)}
         inputs, marks = row_model.inputs.inputs, row_model.inputs.marks
         self._marks = {key: marks[x.variable] for key, x in inputs.items() if x.variable in marks}
         implied = {*self._marks, position and position.variable.name}
@@ -78,46 +76,28 @@ class RowEncoder:
             )
         matched = match(self.covariates, self._others(table), self._training)
         rows = dict(zip(self._wanted, matched, strict=True))
-        if (position := self._position) is not None:
-            rows[position.variable.name] = self._positions(position, table, rows)[:, None]
+        if self._places is not None:
+            rows[self._places.dim] = self._positions(self._places, table, rows)
         rows = self._complete(rows, len(table.index))
         unseen = self._check_indices(rows, new_groups=bool(table.new_groups))
         self._check_boxes(rows)
         return rows | {UNSEEN: unseen}
 
     def _others(self, table: Table) -> Table:
-        """Return a table without the column of steps or places, which is no predictor."""
-        if self._position is None or self._training is not None:
+        """Return a table without the columns that only tell steps or places."""
+        if self._places is None or self._training is not None:
             return table
-        dim = self._position.variable.name
-        return replace(table, blocks={k: x for k, x in table.blocks.items() if k != dim})
+        clocks = {self._places.dim, *self._clocks} - set(self._wanted)
+        return replace(table, blocks={k: x for k, x in table.blocks.items() if k not in clocks})
 
-    def _positions(self, position: Position, table: Table, rows: Rows) -> Array:
-        """Return each row's step or place: by its label if it has one, and else by its order."""
-        training, dim = self._row_model.inputs.training, position.variable.name
-        m, n = len(table.index), count_rows(training)
-        labelled = dim in table.blocks and (position.labels is not None or not position.in_time)
-        known = KnownLabels(range(n) if position.labels is None else position.labels)
-        if labelled and not position.in_time:
-            return 1.0 * table.columns([dim])[0].positions(known, _NO_OTHER_PLACES)
-        if not position.in_time:
-            if m != n or table.first_row is not None:
-                raise ValueError(
-                    f"{position.names} have an element for each of {n} places, and X_new does not "
-                    f"say where its rows are. Give it a column {dim!r} with their labels, such as "
-                    f"{known.labels[0]!r}; or pass one row for each place, in their order."
-                )
-            return np.arange(1.0 * n)
-        steps = np.full(m, -1)
-        if labelled:
-            codes, distinct = table.columns([dim])[0].factorised()
-            steps = np.array([known.position(label) for label in distinct])[codes]
-        elif rows and all(np.array_equal(x, training[key]) for key, x in rows.items()):
-            warn(_TRAINING_AGAIN.format(names=position.names, dim=dim))
-        if table.first_row is not None and steps.max() >= 0:
-            raise ValueError(f"A lazy X_new can hold only future steps, but {dim!r} has others.")
-        first = max(n, len(known.labels) if labelled else 0) + (table.first_row or 0)
-        return np.where(steps < 0, first - 1.0 + np.cumsum(steps < 0), steps)
+    def _positions(self, places: Places, table: Table, rows: Rows) -> Array:
+        given = {
+            k: table.columns([k])[0].numbers()[:, None] for k in self._clocks & table.blocks.keys()
+        }
+        training = self._row_model.inputs.training | {
+            k: self._fixed_data[k][:, None] for k in given
+        }
+        return 1.0 * places(table, rows | given, training)[:, None]
 
     def _complete(self, rows: Rows, m: int) -> Rows:
         """Add the inputs that are the same in every row."""
@@ -133,7 +113,7 @@ class RowEncoder:
     def _check_keys(self, table: Table) -> None:
         """Object to new values for data that the fit depends on, but not row by row."""
         for name, value in self._fixed_data.items():
-            if name not in table.blocks:
+            if name not in table.blocks or name in self._clocks:
                 continue
             given = np.ravel(table.blocks[name].values)
             if np.array_equal(given, np.ravel(value)):

@@ -114,7 +114,7 @@ def test_sparse_products_change_nothing(response, family, monkeypatch):
     ("formula", "family", "cause"),
     [
         ("g ~ x", "categorical", "categorical family"),
-        ("c(count, count) ~ x", "multinomial", "multinomial family"),
+        ("c(count, count) ~ x", "multinomial", "(?i:multinomial)"),
     ],
 )
 def test_an_unsupported_family_is_named(formula, family, cause):

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from helpers import changed, container, flat, kept, recorded, sample, table, thinned
 
 import pymc_cpp
@@ -50,13 +51,17 @@ def test_the_plugin_is_the_users_own():
 
 
 def test_on_a_line_the_shift_is_that_of_the_exact_reader(monkeypatch):
-    y = np.random.default_rng(0).normal(DOSE[:15], 0.5) + 1.5 * (np.arange(15) == 2)
+    y = np.random.default_rng(0).normal(DOSE[:15], 0.5) + 10 * (np.arange(15) == 2)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a") + pm.Normal("b") * pm.Data("x", DOSE[:15]), 0.5, observed=y)
     design = np.c_[np.ones(15), DOSE[:15]]
-    fit = pymc_cpp.sample_conjugate(design, y, prior_cov=4, sigma=0.5, draws=5000, random_seed=0)
-    beta = fit["posterior"]["beta"].drop_vars("coef")
-    idata = container({"posterior": beta[..., 0].to_dataset(name="a").assign(b=beta[..., 1])})
+    covariance = np.linalg.inv(4 * design.T @ design + np.eye(2))
+    # Draws with exactly the posterior's moments leave no Monte Carlo error.
+    scores = np.linalg.qr(np.c_[np.ones(1000), np.random.default_rng(1).normal(size=(1000, 2))])[0]
+    mean = covariance @ design.T @ y * 4
+    a, b = (mean + np.sqrt(999) * scores[:, 1:] @ np.linalg.cholesky(covariance).T).T
+    dims = "chain", "draw"
+    idata = container({"posterior": xr.Dataset({"a": (dims, a[None]), "b": (dims, b[None])})})
     exact, _ = recorded(table, idata, NEW, model=model)
 
     def refuse(*_):
@@ -65,11 +70,9 @@ def test_on_a_line_the_shift_is_that_of_the_exact_reader(monkeypatch):
     for module in "reader", "links.search":
         monkeypatch.setattr(f"pymc_cpp.readers.pymc.{module}.assign_roles", refuse)
     ours, _ = recorded(table, idata, NEW, model=model)
-    np.testing.assert_allclose(
-        ours.plugin, np.polyval(beta.mean(["chain", "draw"])[::-1], NEW), rtol=1e-10
-    )
+    np.testing.assert_allclose(ours.plugin, np.polyval(mean[::-1], NEW), rtol=1e-10)
     shift = exact.prediction - exact.plugin
-    np.testing.assert_allclose(ours.prediction - ours.plugin, shift, atol=0.1 * shift.abs().max())
+    np.testing.assert_allclose(ours.prediction - ours.plugin, shift, atol=0.02 * shift.abs().max())
 
 
 @pytest.mark.parametrize(
@@ -132,12 +135,37 @@ def test_a_parameter_of_the_link_that_moves_the_mean_is_fitted_with_the_coeffici
     np.testing.assert_allclose(ours.upper - ours.lower, width, rtol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_a_new_group_of_a_curve_is_drawn_from_its_population():
+    group, rng = np.arange(N) % 6, np.random.default_rng(0)
+    y = rng.normal(curve(rng.normal(2.5, 0.2, 6)[group], 0.7, DOSE), 0.5)
+    with pm.Model() as model:
+        tops = pm.Normal("tops", pm.Normal("top", 2.5, 1), pm.LogNormal("t", -1.5, 0.3), shape=6)
+        half, dose = pm.Normal("half", 0.7, 1), pm.Data("dose", DOSE)
+        pm.Normal("y", curve(tops[pm.Data("group", group)], half, dose, pt), 0.5, observed=y)
+    idata = kept("curve groups", lambda: sample(model, 500))
+    draws = {x: np.repeat(flat(idata, "posterior", x), 20, axis=0) for x in idata["posterior"]}
+    first, second = rng.normal(draws["top"], draws["t"], (2, len(draws["t"])))
+    tops = np.array([first, draws["tops"][:, 1], first, second])
+    wanted = rng.normal(curve(tops, draws["half"], NEW[:, None]), 0.5)
+    new = {"dose": NEW, "group": [6, 1, 6, 9]}
+    for robust in False, True:
+        options = dict(model=model, sample_new_groups=True, robust=robust, future_errors=False)
+        result, _ = recorded(pymc_cpp.predict, idata, new, random_seed=0, **options)
+        drawn = flat(result, "cpp_predictive", "y").T
+        np.testing.assert_allclose(drawn.mean(axis=1), wanted.mean(axis=1), rtol=0.03)
+        np.testing.assert_allclose(drawn.std(axis=1), wanted.std(axis=1), rtol=0.15)
+        np.testing.assert_allclose(np.corrcoef(drawn), np.corrcoef(wanted), atol=0.1)
+
+
 @pytest.mark.slow
-def test_bart_is_read_from_its_trees():
+@pytest.mark.parametrize("tied", [False, True])
+def test_bart_is_read_from_its_trees(tied):
     import pymc_bart as pmb
 
     rng = np.random.default_rng(0)
     X = rng.uniform(-2, 2, (120, 2))
+    X[:, 1] = np.round(X[:, 1]) if tied else X[:, 1]  # the sampler jitters such a column
     wrong = np.arange(120) < 10
     y = rng.normal(3 * np.sign(X[:, 0]) + X[:, 1], 0.4) + 12 * wrong
 

@@ -1,6 +1,7 @@
 """Masks, censoring in a Potential, and imputed predictors, against the usual way to write each."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -50,6 +51,20 @@ def test_censored_rows_in_a_potential_are_a_censored_likelihood(spelling):
         assert first.mean() == pytest.approx(second.mean(), abs=0.25 * second.std())
 
 
+def test_with_no_predictor_the_censored_rows_follow_the_events():
+    times, seen = np.r_[TIME[SEEN], TIME[~SEEN]], np.arange(N) < SEEN.sum()
+    with pm.Model() as usual:
+        time = pm.Weibull.dist(pm.Gamma("shape", 2, 1), pt.exp(pm.Normal("a")))
+        pm.Censored("y", time, None, np.where(seen, np.inf, times), observed=times)
+    with pm.Model() as model:
+        shape, scale = pm.Gamma("shape", 2, 1), pt.exp(pm.Normal("a"))
+        pm.Weibull("y", shape, scale, observed=times[seen])
+        pm.Potential("rest", -((times[~seen] / scale) ** shape))
+    idata = changed(kept("survival alike", lambda: sample(usual, 200)), observed_data=None)
+    ours, wanted = (pymc_cpp.outliers(idata, model=x).sort_index() for x in (model, usual))
+    pd.testing.assert_frame_equal(ours, wanted, rtol=2e-3, check_names=False)
+
+
 def test_another_potential_is_not_taken_for_censoring():
     idata = kept("survival", lambda: sample(survival("censored"), 200))
     idata = changed(idata, observed_data=None, sample_stats=None)
@@ -93,6 +108,8 @@ def test_complete_rows_are_predicted_after_imputed_predictors(matrix):
     )
     np.testing.assert_allclose(ours.plugin, own.mean(axis=1), atol=0.2 * own.std(axis=1).min())
     np.testing.assert_allclose(ours.prediction, 2 * new.reshape(2, -1).sum(axis=1), atol=0.3)
+    by_value = table(idata, new, model=model, X=x, robust=True)
+    np.testing.assert_allclose(by_value.prediction, ours.prediction)
     clean, _ = recorded(pymc_cpp.robust_posterior, idata, model=model, random_seed=0)
     assert set(clean["posterior"]) == set(idata["posterior"])
     assert flat(clean, "posterior", "s").mean() == pytest.approx(0.3, rel=0.25)

@@ -157,11 +157,68 @@ def test_labels_of_steps_name_training_rows_and_the_others_go_on():
         table(idata, {"i": SITES[:N]}, model=model)
 
 
+def labelled_walk(labels):
+    def build():
+        pm.modelcontext(None).add_coord("when", labels)
+        walk = pm.GaussianRandomWalk("walk", 0.5, 1.0, dims="when", **START)
+        observe(TRAIN, walk + pm.Normal("b") * pm.Data("t", np.linspace(0, 1, N)))
+
+    return unfitted(build)
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020-01-01", periods=N + 9, freq="MS"),
+        pd.bdate_range("2020-01-01", periods=N + 9).date,
+        1900 + 5 * np.arange(N + 9),
+    ],
+)
+def test_later_labels_are_counted_on_in_any_order(labels):
+    (model, idata), t = labelled_walk(labels[:N]), np.arange(N + 9) / (N - 1)
+    in_order = table(idata, {"t": t[N:]}, model=model)[["prediction", "sd"]].to_numpy()
+    steps = N + np.array([8, 2, 2, 5])
+    new = pd.DataFrame({"t": t[steps], "when": labels[steps]})
+    for rows in new, new.set_index("when"):
+        found = table(idata, rows, model=model)[["prediction", "sd"]]
+        np.testing.assert_allclose(found, in_order[steps - N], rtol=1e-4)
+    with pytest.warns(pymc_cpp.CPPWarning, match="'t' counts the training steps"):
+        table(idata, new[["t"]], model=model)
+    with pytest.raises(ValueError, match=r"which is no step of \['walk'\]"):
+        table(idata, new.assign(when=labels[0] - 3 * (labels[1] - labels[0])), model=model)
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_irregular_labels_go_on_in_their_own_order():
+    model, idata = labelled_walk(np.arange(N) ** 2)
+    t = 1 + np.arange(1, 3) / (N - 1)
+    found = table(idata, {"t": t[[1, 0, 1]], "when": [9000, 5000, 9000]}, model=model).sd
+    np.testing.assert_allclose(found, table(idata, {"t": t}, model=model).sd[[1, 0, 1]], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_data_that_give_a_series_only_its_length_are_checked_against_the_steps():
+    def build():
+        steps = pm.Data("t", np.arange(N)).shape[0] - 1
+        observe(TRAIN, pm.GaussianRandomWalk("walk", steps=steps, **START))
+
+    model, idata = unfitted(build)
+    wanted = table(idata, pd.DataFrame(index=range(3)), model=model)
+    pd.testing.assert_frame_equal(table(idata, {"t": N + np.arange(3)}, model=model), wanted)
+    with pytest.warns(pymc_cpp.CPPWarning, match="'t' counts the training steps"):
+        table(idata, {"t": N + np.arange(5, 8)}, model=model)
+
+
 def test_rows_of_a_map_name_their_places_or_come_in_order():
     model, idata = fitted("icar_by_label")
     in_order = table(idata, TRAIN[["x"]], model=model)
     named = table(idata, TRAIN[["x"]].assign(county=COUNTIES)[::-1], model=model)
     np.testing.assert_allclose(named.prediction[::-1], in_order.prediction, atol=1e-6)
+    by_index = table(idata, TRAIN[["x"]].set_axis(COUNTIES)[::-1], model=model)
+    np.testing.assert_allclose(by_index.prediction, named.prediction)
+    with pytest.warns(pymc_cpp.CPPWarning, match="taken to be those places, in their order"):
+        table(idata, TRAIN[["x"]][::-1], model=model)
     with pytest.raises(ValueError, match="column 'county' with their labels"):
         table(idata, NEW[["x"]], model=model)
     with pytest.raises(ValueError, match=r"'nowhere'.*on the model's map"):

@@ -33,7 +33,7 @@ from pymc_cpp.readers.pymc.matrices.positions import factors_behind, runs_in_tim
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.model.priors import Factor, steps_of
+from pymc_cpp.readers.pymc.model.priors import Factor, gaussian_factor, steps_of
 
 _FIRST_STEPS = 2  # that a running sum of slopes, or of levels, may have beside its increments
 _CHECKED_ROWS, _COPIES = 50, 4
@@ -62,10 +62,19 @@ class Levels:
     obstacle: str
 
 
-def _levels(graph: ModelGraph, roles: Roles, indices: list[GroupIndex]) -> Levels:
+def _known_priors(graph: ModelGraph, roles: Roles) -> list[Factor]:
+    """Return the priors that further elements can be drawn from, or integrated out under."""
+    if not roles.from_draws:
+        return [x for x in roles.factors if x.name in roles.exact]
+    bound = graph.uses(*graph.copy(*graph.potentials)) | set(roles.hyper)
+    every = (gaussian_factor(graph, rv) for name, rv in graph.free.items() if name not in bound)
+    return [x for x in every if x is not None]
+
+
+def _levels(graph: ModelGraph, known: list[Factor], indices: list[GroupIndex]) -> Levels:
     size, axes, obstacles, in_time = min(x.size for x in indices), {}, [], False
     for table in (x.table for x in indices):
-        priors = {x.name: x for x in factors_behind(graph, roles.factors, table)}
+        priors = {x.name: x for x in factors_behind(graph, known, table)}
         summed = runs_in_time(table, [])
         parts = [table, *(x for prior in priors.values() for x in (prior.mean, prior.scale))]
         for name in sorted(graph.uses(*parts)):
@@ -78,15 +87,19 @@ def _levels(graph: ModelGraph, roles: Roles, indices: list[GroupIndex]) -> Level
             time = len(shape) + prior.series.axis if prior and prior.series else None
             axes[name] = axis = time if time is not None and time in fits else int(fits[0])
             in_time |= summed or axis == time
-            if prior is None or name not in roles.exact:
-                obstacles.append(f"{name!r} is no Normal term of a linear predictor")
+            if prior is None:
+                obstacles.append(
+                    f"{name!r} is no Normal term of a linear predictor, or it enters another "
+                    "likelihood or a Potential too"
+                )
             elif prior.adjacency is not None or (prior.dense and axis == len(shape) - 1):
                 obstacles.append(f"the prior of {name!r} is known only for the model's own")
             elif prior.series and axis != time:
                 obstacles.append(f"{name!r} has a whole series for each")
         for x in sources(parts):
             if size > 1 and size in np.shape(graph.data.get(x, getattr(x, "data", 0))):
-                obstacles.append(f"{repr(x.name) if x.name else 'an array'} holds data for each")
+                what = repr(x.name) if x.name else "an array"
+                obstacles.append(f"{what} holds data for each, and not for each row")
     return Levels(size, in_time, axes, obstacles[0] if obstacles else "")
 
 
@@ -101,17 +114,19 @@ class Extension:
 
     def __init__(self, graph: ModelGraph, roles: Roles, row_model: RowModel) -> None:
         self._row_model, inputs = row_model, row_model.inputs
+        known, self._from_draws = _known_priors(graph, roles), roles.from_draws
         self.levels: dict[str, Levels] = {}
         for key, source in inputs.inputs.items():
             own = [x for x in inputs.indices if x.size and unwrapped(x.variable) is source.variable]
             if own and source.covariate.width == 1:
-                self.levels[key] = _levels(graph, roles, own)
+                self.levels[key] = _levels(graph, known, own)
         names = {name for x in self.levels.values() if not x.obstacle for name in x.axes}
-        priors = {x.name: x for x in roles.factors}
+        priors = {x.name: x for x in known}
         self._priors = {graph.placeholder[x]: priors[x] for x in graph.free if x in names}
         parts = [x for prior in self._priors.values() for x in (prior.mean, prior.scale)]
         needed = graph.needs(*self._priors, *parts)
         self._draws = {graph.placeholder[x]: graph.draws(x) for x in needed}
+        self._sizes = {name: graph.draws(name).shape[1:] for name in names}
 
     def beyond(self, rows: Rows) -> list[str]:
         """Return the keys under which some rows have an index beyond the model's."""
@@ -131,14 +146,14 @@ class Extension:
             if self.levels[key].obstacle:
                 raise self._error(key, self.levels[key].obstacle)
             for name, axis in self.levels[key].axes.items():
-                shape = shapes.setdefault(name, list(self._row_model.coefficients.shape(name)))
+                shape = shapes.setdefault(name, list(self._sizes[name]))
                 shape[axis] += count
         return {name: tuple(shape) for name, shape in shapes.items()}
 
     def _added(self, name: str, shape: tuple[int, ...]) -> Array:
         """Mark the elements that a variable has gained."""
         added = np.ones(shape, dtype=bool)
-        added[tuple(map(slice, self._row_model.coefficients.shape(name)))] = False
+        added[tuple(map(slice, self._sizes[name]))] = False
         return added
 
     def _keys(self, name: str, places: Array, labels: dict[str, Array]) -> Array:
@@ -146,7 +161,7 @@ class Extension:
 
         By the row inputs' keys, `labels` gives the numbers of new groups, which broadcast to k.
         """
-        places, sizes = places.copy(), np.add(self._row_model.coefficients.shape(name), 1)
+        places, sizes = places.copy(), np.add(self._sizes[name], 1)
         mixed, time = np.full(1, zlib.crc32(name.encode()), np.uint64), []
         for key, levels in self.levels.items():
             if (axis := levels.axes.get(name)) is not None and levels.in_time:
@@ -169,6 +184,8 @@ class Extension:
         more = {key: int(rows[key].max()) + 1 - self.levels[key].size for key in beyond}
         self._require_memory(more, count_rows(rows))
         shapes = self._shapes(more)
+        if self._from_draws:  # only the noise is asked for, and no added element bears on that
+            return self._row_model.new_rows(rows)
         try:
             longer = self._row_model.resized(shapes)
             added = {name: self._added(name, shape) for name, shape in shapes.items()}

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
@@ -105,10 +106,12 @@ class _Terms:
 def _dimension(graph: ModelGraph, names: list[str], n: int) -> tuple[str, Any]:
     """Return the name of the variables' longest dimension, and its labels if there are n."""
     name = max(names, key=lambda x: max(graph.draws(x).shape[1:], default=0))
-    sizes = graph.fit.posterior[name].sizes
-    dim = str(max((x for x in sizes if x not in ("chain", "draw")), key=sizes.__getitem__))
-    labelled = graph.model.coords.get(dim) is not None and sizes[dim] >= n
-    return dim, graph.fit.posterior.get_index(dim) if labelled else None
+    axis = int(np.argmax(graph.draws(name).shape[1:]))
+    dims = graph.model.named_vars_to_dims.get(name)
+    dim = (dims and dims[axis]) or f"{name}_dim_{axis}"
+    labels = graph.fit.posterior.indexes.get(dim, graph.model.coords.get(dim))
+    labelled = graph.model.coords.get(dim) is not None and len(labels) >= n
+    return dim, pd.Index(list(labels), tupleize_cols=False) if labelled else None
 
 
 def index_by_position(

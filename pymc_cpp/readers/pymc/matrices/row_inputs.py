@@ -220,6 +220,10 @@ def _row_input(
         "int" in leaf.dtype and leaf in sources(x.variable for x in indexing)
     )
     covariate = Covariate(name, matrix, labels, boolean, is_index, levels, bound)
+    if leaf in graph.imputed:
+        covariate = replace(
+            covariate, gaps=np.moveaxis(graph.imputed[leaf], axis, 0).reshape(n, -1)
+        )
     return RowInput(leaf, axis, rows.shape[1:], covariate)
 
 

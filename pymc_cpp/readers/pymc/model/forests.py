@@ -1,6 +1,8 @@
 """Evaluate a BART variable at any rows, from the trees that pymc-bart keeps in the model.
 
-A draw holds only the sums of its trees at the training rows. Those identify its forest.
+A draw holds only the sums of its trees at the training rows. Those identify its forest, unless the
+sampler jittered tied predictors, or kept the forests of only some chains. Then the forests stand in
+for the draws, as they do in PyMC's own predictions.
 """
 
 from functools import cached_property, lru_cache
@@ -17,6 +19,7 @@ from pymc_cpp.readers.fit import UnsupportedError
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 
 _SAME = 1e-5  # relative; some samplers keep their leaves in single precision
+_NEAR = 2.0  # in posterior sd; chains of trees mix poorly, and their means can differ by one
 
 
 def is_bart(rv: Any) -> bool:
@@ -60,18 +63,27 @@ class SumOfTrees(Op):
     def _marks(self) -> tuple[Array, Array]:
         """A random direction among the training rows, and each forest's projection on it."""
         direction = np.random.default_rng(0).normal(size=len(self._training))
-        return direction, self._every_forest(self._training) @ direction
+        return direction, self._sums @ direction
 
-    def _forest(self, values: Array) -> int:
+    @cached_property
+    def _sums(self) -> Array:
+        return self._every_forest(self._training)
+
+    def _forest(self, values: Array) -> int | None:
         direction, marks = self._marks
-        gaps = np.abs(marks - values @ direction)
-        if not gaps.min(initial=np.inf) <= _SAME * np.linalg.norm(values):
-            raise UnsupportedError(
-                f"The model does not hold the trees behind the draws of {self._name!r}. pymc-bart "
-                "keeps them in the model object that was sampled, and not in the fit. Pass that "
-                "very model, or sample again."
-            )
-        return int(gaps.argmin())
+        near = np.flatnonzero(np.abs(marks - values @ direction) <= _SAME * np.linalg.norm(values))
+        gaps = np.linalg.norm(self._sums[near] - values, axis=1)
+        same = gaps.min(initial=np.inf) <= _SAME * np.linalg.norm(values)
+        return int(near[gaps.argmin()]) if same else None
+
+    def explained(self, draws: Array) -> Array:
+        """Return draws, of shape (T, n), that each have a forest; as they are if there is none."""
+        if not len(self._sums) or None not in map(self._forest, draws):
+            return draws
+        gap = self._sums.mean(axis=0) - draws.mean(axis=0)
+        if np.mean(gap**2) > _NEAR**2 * draws.var(axis=0).mean():  # they are from another fit
+            return draws
+        return self._sums[np.arange(len(draws)) * len(self._sums) // len(draws)]
 
     @cached_property
     def _tables(self) -> Any:
@@ -91,8 +103,15 @@ class SumOfTrees(Op):
         values, X = inputs
         rows, others = self._tables(np.asarray(X, float).tobytes())
         outputs[0][0] = found = np.asarray(values, float)[rows]
-        if others is not None:
-            found[rows < 0] = others[self._forest(values)]
+        if others is None:
+            return
+        if (forest := self._forest(values)) is None:
+            raise UnsupportedError(
+                f"The model does not hold the trees behind the draws of {self._name!r}. pymc-bart "
+                "keeps them in the model object that was sampled, and not in the fit. Pass that "
+                "very model, or sample again."
+            )
+        found[rows < 0] = others[forest]
 
 
 def open_forests(graph: ModelGraph) -> None:
@@ -106,4 +125,5 @@ def open_forests(graph: ModelGraph) -> None:
                 )
             (X,) = graph.copy(rv.owner.op.dist_params(rv.owner)[0])
             trees = SumOfTrees(rv, np.ascontiguousarray(graph.evaluate([X])[0], float))
+            graph.replace_draws(name, trees.explained(graph.draws(name)))
             graph.replacements[rv] = trees(graph.placeholder[name], X)

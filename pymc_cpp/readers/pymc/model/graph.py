@@ -53,6 +53,8 @@ class ModelGraph:
         Copies of the data that keep their training values for new rows too.
     marks : dict
         Row inputs that a reader has added, each with the value that all new rows have.
+    imputed : dict
+        For the data of each imputed predictor, which of its values only fill gaps.
     zero_sums : dict
         By name and axis, the input that says over how many levels a ``ZeroSumNormal`` is centred.
     potentials : list
@@ -76,6 +78,7 @@ class ModelGraph:
             if isinstance(rv.owner.op, ZeroSumNormalRV):
                 self._centre(rv)
         self.marks: dict[Variable, float] = {}
+        self.imputed: dict[Variable, Array] = {}
         self.potentials = list(model.potentials)
         self.pinned: set[Variable] = set()
         self.labels_from = "fit"
@@ -157,6 +160,10 @@ class ModelGraph:
             self._check_coords(name, dims)
             self._draws[name] = widen(draws)
         return self._draws[name]
+
+    def replace_draws(self, name: str, draws: Array) -> None:
+        """Let a free variable have other draws from now on."""
+        self._draws[name] = draws
 
     def with_draws(self, draws: Mapping[str, Array]) -> "ModelGraph":
         """Return a copy in which the free variables have other draws."""

@@ -31,6 +31,6 @@ def open_imputed_predictors(graph: ModelGraph, response: str) -> None:
             pytensor.shared(joined(point | {missing: typical})[0], name=stem),
             pytensor.shared(joined(point | numbers)[0].astype(np.int64)),
         )
-        graph.marks[gap] = 0.0
+        graph.marks[gap], graph.imputed[data] = 0.0, graph.data[gap] > 0
         filled = pt.switch(gap > 0, missing[pt.maximum(gap - 1, 0)], data)
         graph.replacements[graph.model[stem]] = filled

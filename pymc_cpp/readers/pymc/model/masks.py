@@ -85,6 +85,27 @@ def _censoring(likelihoods: list[Likelihood], terms: list[Array]) -> tuple[int, 
     return None
 
 
+def _layout(
+    graph: ModelGraph, parameters: list[Any], n: int, potentials: list[Any]
+) -> tuple[Array, list[Any], list[Array | None]] | None:
+    """Return which rows are the n events, the parameters for all, and each potential's rows."""
+    sizes = [len(x) for x in graph.evaluate(potentials)]
+    if all(np.size(x) == 1 for x in graph.evaluate(parameters)):  # alike rows have no order
+        numbers = np.arange(n + sum(sizes))
+        return numbers < n, parameters, [*np.split(numbers[n:], np.cumsum(sizes)[:-1])]
+    if (unmasked := without_mask(graph, parameters, n, numbered=True)) is None:
+        return None
+    each = (
+        _selection(graph, [x], k, numbered=True) for x, k in zip(potentials, sizes, strict=True)
+    )
+    seen, whole = unmasked
+    return (
+        seen,
+        whole,
+        [np.flatnonzero(x[0]) if x and len(x[0]) == len(seen) else None for x in each],
+    )
+
+
 def with_censored_rows(
     graph: ModelGraph, rv: Any, distribution: LikelihoodGraph
 ) -> LikelihoodGraph | None:
@@ -94,18 +115,19 @@ def with_censored_rows(
     if not graph.potentials or events.ndim != 1 or example.has_atoms:
         return None
     copies = graph.copy(*distribution.parameters.values())
-    if (unmasked := without_mask(graph, copies, len(events), numbered=True)) is None:
+    each = [_terms(graph, potential).flatten() for potential in graph.potentials]
+    if (layout := _layout(graph, copies, len(events), each)) is None:
         return None
-    (seen, parameters), draws = unmasked, np.unique([0, graph.fit.size // 2, graph.fit.size - 1])
+    (seen, parameters, places), draws = (
+        layout,
+        np.unique([0, graph.fit.size // 2, graph.fit.size - 1]),
+    )
     response, sides = np.full(len(seen), np.nan), np.zeros(len(seen))
     response[seen], parts, absorbed = events, [], []
-    for potential in graph.potentials:
-        terms = _terms(graph, potential).flatten()
-        values = [graph.evaluate([terms], draw)[0] for draw in draws]
-        selection = _selection(graph, [terms], len(values[0]), numbered=True)
-        if selection is None or selection[0].shape != seen.shape:
+    for potential, terms, rows in zip(graph.potentials, each, places, strict=True):
+        if rows is None:
             continue
-        rows = np.flatnonzero(selection[0])
+        values = [graph.evaluate([terms], draw)[0] for draw in draws]
         likelihoods = [
             distribution.build(*(np.broadcast_to(x, seen.shape)[rows] * 1.0 for x in own))
             for own in (graph.evaluate(parameters, draw) for draw in draws)
@@ -117,8 +139,8 @@ def with_censored_rows(
     if np.isnan(response).any():
         return None
     by_event = substitute([log_density(graph, rv).owner.inputs[0]], {value: pt.constant(events)})
-    places, densities = zip((np.flatnonzero(seen), by_event[0]), *parts, strict=True)
-    graph.densities[rv.name] = pt.concatenate(densities)[np.argsort(np.concatenate(places))].sum()
+    order, densities = zip((np.flatnonzero(seen), by_event[0]), *parts, strict=True)
+    graph.densities[rv.name] = pt.concatenate(densities)[np.argsort(np.concatenate(order))].sum()
     graph.data[value] = response
     graph.potentials = [x for x in graph.potentials if x not in absorbed]
     lower, upper = (pt.constant(np.where(sides == x, response, x * np.inf)) for x in (-1, 1))
