@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pymc_cpp._options import Options, Request
 from pymc_cpp._preparation import PreparedFit, prepare
 from pymc_cpp._results import advice
@@ -21,6 +23,7 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.draws.joint import PROCESS_ROWS
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
+from pymc_cpp.core.model.matrices import BEYOND, UNSEEN
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.specification import (
@@ -223,6 +226,9 @@ class Predictor:
             else:
                 self._require_memory(len(table.index), request)
                 rows = encode(table)
+                if request.interval == "jackknife+":
+                    unlike = np.logical_or(rows.get(UNSEEN, False), rows.get(BEYOND, False))
+                    advice.warn_if_not_exchangeable(unlike)
                 outputs = self._builder(request, y_new).run(rows, y_new)
 
         shift, non_normality, errors, far_column = map(

@@ -305,6 +305,16 @@ def warn_if_extrapolated(labels: Any, far_column: Array, ranges: KeptRanges) -> 
         )
 
 
+def warn_if_not_exchangeable(unseen: Array) -> None:
+    """Say that leave-one-out residuals understate the errors of forecasts and of new groups."""
+    if unseen.any():
+        warn(
+            f"Jackknife+ intervals are too narrow for {unseen.sum()} new row(s), which are of new "
+            "groups or of future steps: a training row that is left out keeps its neighbours. Use "
+            'interval="predictive".'
+        )
+
+
 def warn_if_unbounded(n: int, level: float) -> None:
     """Warn that a jackknife+ interval is infinite."""
     if jackknife_rank(n, level) > n:

@@ -13,6 +13,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 
 _FILL = "Drop that row or fill in the value."
+_NUMBERS = "integer", "floating", "mixed-integer-float"
 _SEPARATORS = ";\t|,"
 
 
@@ -49,6 +50,11 @@ class Column:
     def holds_dates(self) -> bool:
         """Whether the first cell is a date."""
         return cells.is_date(self.values[0])
+
+    @property
+    def holds_numbers(self) -> bool:
+        """Whether all cells are numbers as such, and not as text."""
+        return pd.api.types.infer_dtype(self.values) in _NUMBERS
 
     def numbers(self, *, allow_missing: bool = False, allow_infinite: bool = False) -> Array:
         """Return the column as finite floats of shape (rows,), or raise an error at a cell."""

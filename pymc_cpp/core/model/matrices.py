@@ -22,6 +22,8 @@ from pymc_cpp.core.model.blocks import Blocks
 
 Rows = dict[str, Array]
 """A reader's encoding of new rows: arrays whose first axis runs over the rows."""
+BEYOND = "beyond_the_model"
+"""The key of the rows that are of a group or a step for which the model has no element."""
 UNSEEN = "unseen_group"
 """The key under which a reader marks the rows of groups that had no training rows."""
 CENSORING = "censoring"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._tables import Column, KnownLabels, Table
+from pymc_cpp._tables import Column, KnownLabels, Table, find_steps
 from pymc_cpp._tables.cells import as_number
 from pymc_cpp._util.arrays import Array
 
@@ -41,6 +41,8 @@ class Covariate:
         Whether it censors or truncates the response, and so may be infinite.
     groups : int
         The number of the model's groups, if it counts any. New ones are numbered from there.
+    in_time : bool
+        Whether it counts the steps of a series, which goes on.
     gaps : ndarray of bool, shape (n, k), optional
         The training values that the model imputes.
     """
@@ -53,6 +55,7 @@ class Covariate:
     levels: Mapping[str, KnownLabels] = field(default_factory=dict)
     is_bound: bool = False
     groups: int = 0
+    in_time: bool = False
     gaps: Array | None = None
 
     @property
@@ -94,7 +97,7 @@ class Covariate:
         named_levels = self.levels.get(str(column.label))
         options = list(self.levels.values()) if named_levels is None else [named_levels]
         numeric_labels = any(as_number(x) is not None for known in options for x in known.labels)
-        if not numeric_labels or (named_levels is None and column.values.dtype.kind in "iuf"):
+        if not numeric_labels or (named_levels is None and column.holds_numbers):
             with suppress(ValueError):
                 return column.numbers()
         distinct = column.factorised()[1]
@@ -109,7 +112,9 @@ class Covariate:
 
     def numbered(self, column: Column, known: KnownLabels, numbers: Array | None = None) -> Array:
         """Give labels the `numbers` of the known ones, by default their positions."""
-        mend = NEW_LEVEL if self.groups else "Use one of those, or for a future step its number."
+        if self.in_time and (numbers is None or np.array_equal(numbers, range(len(numbers)))):
+            return 1.0 * find_steps(column, known)
+        mend = NEW_LEVEL if self.groups else "Use one of those."
         positions = column.positions(
             known, None if self.groups and column.table.new_groups else mend
         )

@@ -8,10 +8,10 @@ import numpy as np
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
-from pymc_cpp.core.model.matrices import UNSEEN, Rows, count_rows, pieces, take_rows
+from pymc_cpp.core.model.matrices import BEYOND, UNSEEN, Rows, count_rows, pieces, take_rows
 from pymc_cpp.readers.interpreter.operations import TruncationError
-from pymc_cpp.readers.matching import match
-from pymc_cpp.readers.pymc.matrices.extension import Extension
+from pymc_cpp.readers.matching import Covariate, match
+from pymc_cpp.readers.pymc.matrices.extension import Extension, Levels
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import Position
 from pymc_cpp.readers.pymc.places import Places
@@ -21,6 +21,13 @@ HSGP_WARNING = (
     "predictions mean nothing. Refit with a larger c or L, or drop those rows."
 )
 _CHECKED_VALUES = 2**22  # of the design, at a time
+
+
+def _counting(covariate: Covariate, levels: Levels | None) -> Covariate:
+    """Tell a covariate which groups or steps it counts, if any."""
+    if levels is None:
+        return covariate
+    return replace(covariate, in_time=levels.in_time, groups=0 if levels.in_time else levels.size)
 
 
 class RowEncoder:
@@ -59,9 +66,8 @@ class RowEncoder:
         self._marks = {key: marks[x.variable] for key, x in inputs.items() if x.variable in marks}
         implied = {*self._marks, position and position.variable.name}
         self._wanted = {k: x for k, x in inputs.items() if not x.uniform and k not in implied}
-        groups = {key: x.size for key, x in extension.levels.items() if not x.in_time}
         self.covariates = [
-            replace(x.covariate, groups=groups.get(key, 0)) for key, x in self._wanted.items()
+            _counting(x.covariate, extension.levels.get(key)) for key, x in self._wanted.items()
         ]
 
     def __call__(self, table: Table) -> Rows:
@@ -81,7 +87,8 @@ class RowEncoder:
         rows = self._complete(rows, len(table.index))
         unseen = self._check_indices(rows, new_groups=bool(table.new_groups))
         self._check_boxes(rows)
-        return rows | {UNSEEN: unseen}
+        beyond = [rows[key][:, 0] >= x.size for key, x in self._extension.levels.items()]
+        return rows | {UNSEEN: unseen} | ({BEYOND: np.any(beyond, axis=0)} if beyond else {})
 
     def _others(self, table: Table) -> Table:
         """Return a table without the columns that only tell steps or places."""
@@ -154,7 +161,7 @@ class RowEncoder:
             raise ValueError(
                 f"X_new holds a group number that the model does not have, in one of "
                 f"{list(integers or self._wanted)}: {error}. Use the training data's codes. For "
-                "a new group, give the model a level with no rows."
+                "a new group, pass a higher one and sample_new_groups=True."
             ) from error
         except TruncationError as error:
             raise ValueError(

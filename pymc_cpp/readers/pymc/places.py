@@ -1,11 +1,9 @@
 """Give each new row its step of a series, or its place on a map, where the model has no index."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._tables import Column, KnownLabels, Table
+from pymc_cpp._tables import Column, KnownLabels, Table, even_spacing, find_steps
 from pymc_cpp._tables.cells import is_date
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
@@ -13,24 +11,6 @@ from pymc_cpp.core.model.matrices import Rows
 from pymc_cpp.readers.pymc.model.distributions import Position
 
 _NO_OTHER_PLACES = "To predict another place, put it on the model's map and sample again."
-_ON_GRID = 1e-3  # of a step
-
-
-def _spacing(values: Array) -> float:
-    """Return the difference between evenly spaced numbers, and 0 for any others."""
-    steps = np.diff(values)
-    even = len(steps) > 1 and np.allclose(steps, steps[0], _ON_GRID, 0)
-    return float(steps.mean()) if even else 0.0
-
-
-def _counted(labels: pd.Index, later: pd.Index) -> Array | None:
-    """Count the steps from the last label to later ones; None if the labels keep no rhythm."""
-    if not isinstance(labels, pd.DatetimeIndex):
-        spacing = _spacing(labels.to_numpy(float))
-        return np.asarray(later - labels[-1]) / spacing if spacing else None
-    if (frequency := labels.inferred_freq) is None:
-        return None
-    return pd.date_range(labels[-1], later.max(), freq=frequency).get_indexer(later)
 
 
 class Places:
@@ -44,8 +24,7 @@ class Places:
 
     def __init__(self, position: Position, n: int) -> None:
         self.dim, self._position, self._n = position.variable.name, position, n
-        labels = pd.RangeIndex(n) if position.labels is None else position.labels
-        self._labels = pd.DatetimeIndex(labels) if is_date(labels[0]) else labels
+        self._labels = pd.RangeIndex(n) if position.labels is None else position.labels
         self._known = KnownLabels(self._labels)
 
     def __call__(self, table: Table, rows: Rows, training: Rows) -> Array:
@@ -57,7 +36,7 @@ class Places:
                 return column.positions(self._known, _NO_OTHER_PLACES)
             return self._each_place(table, sure=same and bool(rows))
         in_order = self._n + (table.first_row or 0) + np.arange(len(table.index))
-        steps = in_order if column is None else self._named_steps(column)
+        steps = in_order if column is None else find_steps(column, self._known)
         if column is None and same and rows:
             self._warn("X_new repeats the training rows")
         elif clock := self._contradiction(steps, rows, training):
@@ -71,7 +50,7 @@ class Places:
         if self.dim in table.blocks:
             return table.columns([self.dim])[0]
         index, numeric = table.index, self._labels.dtype.kind in "iuf"
-        dates = isinstance(self._labels, pd.DatetimeIndex) and is_date(index[0])
+        dates = is_date(self._labels[0]) and is_date(index[0])
         familiar = dates or (not numeric and self._known.position(index[0]) >= 0)
         named = table.labelled and (index.name == self.dim or familiar)
         return Column(self.dim, 0, index.to_numpy(), table) if named else None
@@ -88,45 +67,11 @@ class Places:
             warn(f"{lacking} Without that, its rows are taken to be those places, in their order.")
         return np.arange(self._n)
 
-    def _named_steps(self, column: Column) -> Array:
-        """Find the labels of the model's steps, and count on to later ones."""
-        last, dates = len(self._labels) - 1, isinstance(self._labels, pd.DatetimeIndex)
-        ordered = dates or self._labels.dtype.kind in "iuf"
-        distinct: Any
-        if ordered:
-            cells = column.dates(self._labels.tz) if dates else pd.Index(column.numbers())
-            codes, distinct = cells.factorize(sort=True)
-        else:
-            codes, distinct = column.factorised()
-        steps = np.array([self._known.position(label) for label in distinct])
-        if not (later := steps < 0).any():
-            return steps[codes]
-        ahead = _counted(self._labels, distinct[later]) if ordered else None
-        if ahead is None and column.table.first_row is not None:
-            if not later.all() or len(distinct) < len(codes):
-                raise ValueError(f"A lazy X_new needs a future step of {self.dim!r} in each row.")
-            ahead = column.table.first_row + np.arange(1, 1 + len(codes))
-        elif ahead is None:
-            ahead = np.arange(1, 1 + later.sum())
-        stray = (ahead < 1 - _ON_GRID) | (np.abs(ahead - np.round(ahead)) > _ON_GRID)
-        if ordered:
-            stray |= distinct[later] < self._labels.max()
-        if stray.any():
-            code = np.flatnonzero(later)[stray.argmax()]
-            raise column.error(
-                int(np.argmax(codes == code)),
-                f"{distinct[code]}, which is no step of {self._position.names},",
-                f"Those have the labels {self._known.describe()}, and go on alike. Use such "
-                "labels, or none, so that the rows follow the training rows in their order.",
-            )
-        steps[later] = last + np.round(ahead)
-        return steps[codes]
-
     def _contradiction(self, steps: Array, rows: Rows, training: Rows) -> str | None:
         """Name a predictor that grows by the same amount at each step, but not at these."""
         for key, values in rows.items():
             for old, new in zip(training[key].T, values.T, strict=True):
-                spacing = abs(_spacing(old))
+                spacing = abs(even_spacing(old))
                 expected = old[0] + steps * (old[-1] - old[0]) / (self._n - 1)
                 if spacing and np.abs(new - expected).max() > spacing / 2:
                     return key

@@ -53,9 +53,10 @@ def test_the_plugin_is_the_users_own():
 def test_on_a_line_the_shift_is_that_of_the_exact_reader(monkeypatch):
     y = np.random.default_rng(0).normal(DOSE[:15], 0.5) + 10 * (np.arange(15) == 2)
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a") + pm.Normal("b") * pm.Data("x", DOSE[:15]), 0.5, observed=y)
+        a, b = (pm.Normal(name, 0, 100) for name in "ab")
+        pm.Normal("y", a + b * pm.Data("x", DOSE[:15]), 0.5, observed=y)
     design = np.c_[np.ones(15), DOSE[:15]]
-    covariance = np.linalg.inv(4 * design.T @ design + np.eye(2))
+    covariance = np.linalg.inv(4 * design.T @ design + np.eye(2) / 100**2)
     # Draws with exactly the posterior's moments leave no Monte Carlo error.
     scores = np.linalg.qr(np.c_[np.ones(1000), np.random.default_rng(1).normal(size=(1000, 2))])[0]
     mean = covariance @ design.T @ y * 4

@@ -185,8 +185,24 @@ def test_later_labels_are_counted_on_in_any_order(labels):
         np.testing.assert_allclose(found, in_order[steps - N], rtol=1e-4)
     with pytest.warns(pymc_cpp.CPPWarning, match="'t' counts the training steps"):
         table(idata, new[["t"]], model=model)
-    with pytest.raises(ValueError, match=r"which is no step of \['walk'\]"):
+    with pytest.raises(ValueError, match="which is no step"):
         table(idata, new.assign(when=labels[0] - 3 * (labels[1] - labels[0])), model=model)
+
+
+@pytest.mark.filterwarnings("ignore:The draws of")
+def test_an_index_of_steps_takes_later_labels_and_numbers_and_no_jackknife():
+    def build():
+        pm.modelcontext(None).add_coords({"week": 10 + 2 * np.arange(N // 2), "shop": ["a", "b"]})
+        walk = pm.GaussianRandomWalk("walk", 0.5, dims=("shop", "week"), **START)
+        observe(TRAIN, walk[pm.Data("g", np.arange(N) % 2), pm.Data("t", np.arange(N) // 2)])
+
+    (model, idata), steps = unfitted(build), np.array([3, N // 2, N // 2 + 4])
+    wanted = table(idata, {"g": np.array([0, 1, 1]), "t": steps}, model=model)
+    assert wanted.plugin[2] - wanted.plugin[1] == pytest.approx(4 * 0.5)
+    for rows in {"t": steps.tolist()}, {"week": 10 + 2 * steps}:
+        pd.testing.assert_frame_equal(table(idata, rows | {"shop": [*"abb"]}, model=model), wanted)
+    with pytest.warns(pymc_cpp.CPPWarning, match="too narrow for 2 new row"):
+        table(idata, {"g": [0, 1, 1], "t": steps}, model=model, interval="jackknife+")
 
 
 @pytest.mark.filterwarnings("ignore:The draws of")
