@@ -114,9 +114,16 @@ def _plain(
 
 def robust_fit(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
     """Run robust mode. A mean that is not linear is linearised again, until the flags rest."""
-    robust = first = reweight(plain)
+    first = reweight(plain)
+    if first.diagnostics.outlier.all():
+        raise ValueError(
+            "No training row fits the rest of the model, so robust mode has none to keep. The "
+            "errors may lie in a prior, a Potential or another likelihood, which it cannot check. "
+            "Write censored rows with pm.Censored, or use robust=False."
+        )
     if specification.linearise_without is None:
         return first
+    robust = first
     left_out, misfit = first.diagnostics.outlier, np.abs(first.diagnostics.standardised)
     # Errors may have bent the curve so far that no line through it fits the other rows. So where
     # only a losing fit sees any, the worst rows are trimmed for a trial.
@@ -142,6 +149,8 @@ def find_errors(specification: ModelSpecification, plain: ConditionalPosterior) 
     diagnostics = robust.diagnostics
     advice.warn_if_no_majority(diagnostics)
     advice.warn_of_sets(robust.sets)
+    if diagnostics.outlier.any():
+        advice.warn_of_unchecked_data(specification.potentials)
     advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
     advice.warn_of_pinned_effects(robust.pinned)
     advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)

@@ -23,7 +23,7 @@ import pymc_cpp
 CURVES = [
     ("datasets", "DNase", "conc", "density", lambda x, a, b: sigmoid(b * log(x / a))),
     ("datasets", "Loblolly", "age", "height", lambda x, a, b: (1 - exp(-a * x)) ** b),
-    ("datasets", "CO2", "conc", "uptake", lambda x, a, b: x**b / (a + x**b)),
+    ("nlme", "Relaxin", "conc", "cAMP", lambda x, a, b: (x + 0.01 * b) / (x + 0.1 * a)),
     ("MASS", "wtloss", "Days", "Weight", lambda x, a, b: (a + exp(-b * x)) / (1 + a)),
     ("nlme", "Soybean", "Time", "weight", lambda x, a, b: sigmoid(5 * b * (x - a))),
     ("MASS", "muscle", "Conc", "Length", lambda x, a, b: exp(-a * exp(-3 * b * x))),

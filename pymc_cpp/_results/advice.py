@@ -154,6 +154,16 @@ def warn_if_no_majority(flags: OutlierDiagnostics) -> None:
         )
 
 
+def warn_of_unchecked_data(potentials: Sequence[str]) -> None:
+    """Say that the data in some potentials may hold errors too."""
+    if potentials:
+        warn(
+            f"The data in the Potential {', '.join(map(repr, potentials))} count as part of the "
+            "prior, so any errors in them stay in the fit. If they are censored rows, write all "
+            "rows as one pm.Censored."
+        )
+
+
 def warn_if_distorted(names: Sequence[str]) -> None:
     """Name the hyperparameters whose draws robust mode has moved only roughly."""
     if names:

@@ -44,6 +44,8 @@ class ModelSpecification:
     censoring : Censoring, optional
     shape_varies : bool
         Whether additive noise has a shape, such as degrees of freedom, that differs between rows.
+    potentials : sequence of str
+        Those that hold data, and that are no part of the likelihood.
     variables : callable, optional
         Returns the model's own `Variables`. It holds the user's model.
     linearise_without : callable, optional
@@ -65,6 +67,7 @@ class ModelSpecification:
     censoring: Censoring | None = None
     shape_varies: bool = False
     categories: Sequence[Any] = ()
+    potentials: Sequence[str] = ()
     variables: Callable[[], Variables] | None = None
     linearise_without: Callable[[Array], LatentGaussianModel | None] | None = None
 

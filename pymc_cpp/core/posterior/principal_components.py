@@ -97,7 +97,7 @@ def principal_components(model: LatentGaussianModel, counted: Array) -> Principa
         return lambda x: NewMatrices(mean, slopes, noise_at(x).noise, left, None, lambda: fresh)
 
     linear = replace(model, latent=latent, latent_at=latent_at, weights=weights, scalings=None)
-    linear = with_recovered_prior(linear, np.arange(k), scores)
+    linear = with_recovered_prior(linear, np.arange(k), scores, proper=True)
     return PrincipalComponents(
         replace(linear, weights=model.weights), draws, scores, _doubt(sizes**2, scores)
     )

@@ -40,7 +40,7 @@ def _with_prior(
 
 
 def with_recovered_prior(
-    model: LatentGaussianModel, columns: Array, draws: Array
+    model: LatentGaussianModel, columns: Array, draws: Array, *, proper: bool = False
 ) -> LatentGaussianModel:
     """Add the Gaussian prior under which some coefficients have the moments of their draws.
 
@@ -51,6 +51,8 @@ def with_recovered_prior(
     columns : ndarray of shape (s,)
         Their columns in the design.
     draws : ndarray of shape (T, s)
+    proper : bool
+        Whether the prior must hold coefficients that lose all their rows, as local ones can.
 
     Returns
     -------
@@ -93,6 +95,11 @@ def with_recovered_prior(
         precision = _positive_part(precision + np.linalg.inv(within) - np.linalg.inv(average), 0.0)
     precision = _positive_part(precision, min(noise_edge, 0.5))
     shift = given(precision)[1]
+    if proper:
+        # A flat prior that pulls would push them off without bound. The mean square of a prior's
+        # pull is about its precision, so that much is put back.
+        precision += min(np.mean(shift**2), noise_edge, 0.5) * np.eye(size)
+        shift = given(precision)[1]
 
     factor = np.linalg.cholesky(precision + _LEAST_PRECISION * np.eye(size))
     root = factor.T @ whiten

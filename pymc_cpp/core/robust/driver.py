@@ -33,6 +33,7 @@ their leverage times its sd. Above this leverage, robust mode centres a row's we
 _ROUNDS, _SET_ROUNDS, _TRIALS, _RESCANS = 4, 5, 2, 2
 _FLAGGED_ALREADY = 0.9  # the share of a set's rows at which trying it would change little
 _COMPARED_ROWS = 200
+_ERROR_SHARE = 0.1  # the most that routine data have (Hampel et al., 1986)
 _FREE_SHIFT = 10.0  # a group's shift gets a prior this many times its size, to leave no pull
 
 
@@ -170,11 +171,11 @@ class _Trial:
     def _log_evidence(self) -> float:
         return self._posterior.log_evidence() + self._adjustment.log_prior(self._posterior.theta)
 
-    def reading(self) -> Reading:
-        """Run EM from the guess."""
+    def reading(self, *, afresh: bool = False) -> Reading:
+        """Run EM from the guess, and if `afresh` from its own starts too."""
         model = replace(self._posterior.model, weights=self._kept)
         outliers = outlier_model(self._posterior.with_model(model), self._aside)
-        diagnostics = diagnose(outliers, outliers.start_without(self._outlying), afresh=False)
+        diagnostics = diagnose(outliers, outliers.start_without(self._outlying), afresh=afresh)
         return Reading(outliers, diagnostics, self._adjustment, self._aside)
 
 
@@ -227,6 +228,21 @@ def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
     return replace(reading, rival=other)
 
 
+def _unabsorbed(plain: ConditionalPosterior, reading: Reading) -> Reading:
+    """Where rows have an effect of their own, its sd absorbs errors. Try without the worst rows."""
+    loo = plain.gaussian.loo
+    if plain.closed_form or reading.flags.any() or np.median(loo.leverage) < CENTRED_LEVERAGE:
+        return reading
+    misfit = np.abs(loo.residual) / np.sqrt(loo.variance)
+    worst = misfit > np.quantile(misfit, 1 - _ERROR_SHARE)
+    rival = _settle(_Trial(plain, (), (), worst).reading(afresh=True))
+    if not rival.flags.any():
+        return reading
+    at_mode = _Trial(plain, (), (), reading.flags).reading()
+    gain = rival.log_evidence() - max(reading.log_evidence(), at_mode.log_evidence())
+    return rival if gain > 0 else reading
+
+
 def _harmless(plain: ConditionalPosterior, reading: Reading) -> Reading:
     """Where no row is set aside, keep the mean within the uncertainty of the user's own."""
     if reading.flags.any() or reading.diagnostics.ambiguous.any():
@@ -253,7 +269,7 @@ def read_rows(plain: ConditionalPosterior) -> Reading:
     reading = _settle(Reading(outliers, first, None))
     if first.rival is not None and reading.diagnostics.rival is None:
         reading = replace(reading, diagnostics=replace(reading.diagnostics, rival=first.rival))
-    return _harmless(plain, search(plain, reading))
+    return _harmless(plain, search(plain, _unabsorbed(plain, reading)))
 
 
 @dataclass(frozen=True)

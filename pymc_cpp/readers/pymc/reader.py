@@ -48,7 +48,7 @@ from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.imputation import open_imputed_predictors
 from pymc_cpp.readers.pymc.model.kronecker import as_process
 from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph
-from pymc_cpp.readers.pymc.model.masks import with_censored_rows
+from pymc_cpp.readers.pymc.model.masks import potentials_with_data, with_censored_rows
 from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.model.priors import MARKOV
 from pymc_cpp.readers.pymc.obstacles import find_obstacle
@@ -153,6 +153,7 @@ class GraphReader:
             _response_transform(self._graph, observed_var),
             censoring=Censoring(_PASS_BOUNDS) if link and link.censored else None,
             shape_varies=self._at_draws is not None and self._at_draws.shape_varies(),
+            potentials=potentials_with_data(self._graph),
             variables=partial(self._variables, model),
             linearise_without=self._linearise_without if roles.from_draws else None,
         )

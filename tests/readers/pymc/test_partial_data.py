@@ -71,6 +71,8 @@ def test_another_potential_is_not_taken_for_censoring():
     result = pymc_cpp.predict(idata, NEW, model=survival("other"))
     assert "approximation to the prior of a, b" in result["cpp"].attrs["approximation"]
     assert result["cpp_diagnostics"]["outlier"].size == SEEN.sum()
+    said = recorded(pymc_cpp.outliers, idata, model=survival("other"))[1]
+    assert "Potential 'rest' count as part of the prior" in said
 
 
 def test_rows_that_a_mask_leaves_out_have_no_response():

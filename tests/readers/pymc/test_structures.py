@@ -146,6 +146,18 @@ def test_under_a_link_new_groups_and_steps_go_on_from_the_users_draws():
     assert "steps of trend that follow" in result["cpp"].attrs["new_rows"]
 
 
+@pytest.mark.parametrize("factor", [1, 10])
+def test_an_effect_for_each_row_does_not_hide_inflated_counts(factor):
+    rng, wrong = np.random.default_rng(0), (np.arange(100) < 8) & (factor > 1)
+    y = rng.poisson(np.exp(rng.normal(2.5, 0.3, 100))) * np.where(wrong, factor, 1)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("s") * pm.Normal("z", shape=100)
+        pm.Poisson("y", pm.math.exp(pm.Normal("a", 2, 3) + effects), observed=y)
+    idata = kept(f"row effects {factor}", lambda: sample(model, 100, chains=1))
+    suspects, _ = recorded(pymc_cpp.outliers, idata, model=model)
+    np.testing.assert_array_equal(suspects.sort_index().outlier, wrong)
+
+
 def test_labels_of_steps_name_training_rows_and_the_others_go_on():
     (model, idata), days = counts(), pd.date_range("2020-01-01", periods=N + 2)
     new = pd.DataFrame({"site": NAMES[SITES[5]], "day": days[[5, N, N + 1]]})

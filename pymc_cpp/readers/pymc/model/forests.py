@@ -2,7 +2,7 @@
 
 A draw holds only the sums of its trees at the training rows. Those identify its forest, unless the
 sampler jittered tied predictors, or kept the forests of only some chains. Then the forests stand in
-for the draws, as they do in PyMC's own predictions.
+for the draws, as they do in PyMC's own predictions, but keep the draws' mean at the training rows.
 """
 
 from functools import cached_property, lru_cache
@@ -35,9 +35,10 @@ class SumOfTrees(Op):
     def __init__(self, rv: Any, training: Array) -> None:
         op, self._name, self._training = rv.owner.op, rv.name, training
         self._kept = SimpleNamespace(all_trees=list(op.all_trees), m=op.m)
+        self._centre: Array | float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in ("_name", "_training", "_kept")}
+        return {key: vars(self)[key] for key in ("_name", "_training", "_kept", "_centre")}
 
     def make_node(self, values: Any, X: Any) -> Apply:
         """Return the node."""
@@ -67,7 +68,7 @@ class SumOfTrees(Op):
 
     @cached_property
     def _sums(self) -> Array:
-        return self._every_forest(self._training)
+        return self._every_forest(self._training) - self._centre
 
     def _forest(self, values: Array) -> int | None:
         direction, marks = self._marks
@@ -80,9 +81,13 @@ class SumOfTrees(Op):
         """Return draws, of shape (T, n), that each have a forest; as they are if there is none."""
         if not len(self._sums) or None not in map(self._forest, draws):
             return draws
-        gap = self._sums.mean(axis=0) - draws.mean(axis=0)
+        ties = np.unique(self._training, axis=0, return_inverse=True)[1].ravel()
+        means = np.bincount(ties, draws.mean(axis=0)) / np.bincount(ties)
+        gap = self._sums.mean(axis=0) - means[ties]
         if np.mean(gap**2) > _NEAR**2 * draws.var(axis=0).mean():  # they are from another fit
             return draws
+        self._centre = gap
+        del self._sums, self._marks
         return self._sums[np.arange(len(draws)) * len(self._sums) // len(draws)]
 
     @cached_property

@@ -21,11 +21,13 @@ from pytensor.tensor.math import Sum
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import Likelihood
-from pymc_cpp.readers.interpreter.program import Program, substitute
+from pymc_cpp.readers.interpreter.program import Program, sources, substitute
 from pymc_cpp.readers.pymc.model.density import log_density
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.likelihoods import LikelihoodGraph, bare, censored
 from pymc_cpp.readers.pymc.model.summaries import is_lookup, row_leaves
+
+_FEW_VALUES = 3  # as many as a matrix of differences has
 
 
 def _selection(
@@ -71,6 +73,17 @@ def _terms(graph: ModelGraph, potential: Any) -> Any:
     """Copy a potential, and undo any sum over its rows."""
     terms = bare(graph.copy(potential)[0])
     return terms.owner.inputs[0] if terms.owner and isinstance(terms.owner.op, Sum) else terms
+
+
+def potentials_with_data(graph: ModelGraph) -> list[str]:
+    """Name the potentials that hold an array of several values, as a likelihood does."""
+
+    def holds_data(potential: Any) -> bool:
+        leaves = sources(graph.copy(potential))
+        values = (graph.data.get(x, getattr(x, "data", 0)) for x in leaves)
+        return any(isinstance(x, np.ndarray) and len(np.unique(x)) > _FEW_VALUES for x in values)
+
+    return [x.name for x in graph.potentials if holds_data(x)]
 
 
 @np.errstate(all="ignore")
