@@ -29,6 +29,8 @@ class TrainingColumn:
         exposure or a number of trials has none, since any value of those is predicted as well.
     counts_steps : bool
         Whether the values are the steps of a latent series.
+    may_jump : bool
+        Whether the mean can jump along them, as a tree's does. No run can be told from that.
     """
 
     name: str
@@ -37,6 +39,7 @@ class TrainingColumn:
     labels: Sequence[Any] | Mapping[int, Any] | None = None
     place: tuple[str, int] | None = None
     counts_steps: bool = False
+    may_jump: bool = False
 
 
 def column_names(name: str, width: int, labels: Sequence[str] | None) -> list[str]:

@@ -6,7 +6,8 @@ noise. Its leading right singular vectors are the scores ``s``, with variance 1 
     eta = mean of its draws + design @ s,        design = covariance of its draws with s
 
 for training rows and new ones alike. The scores are the coefficients, and `recovered_prior` gives
-them the prior under which they have these draws. What they leave of a row's variance is its own.
+them the prior under which they have these draws. What they leave of a new row's draws, such as the
+effects of a new group, is added to it.
 """
 
 from collections.abc import Callable
@@ -28,7 +29,8 @@ FEWEST_DRAWS = 10 * _DRAWS_PER_SCORE
 # A score's variance in M is its share of the rows' leverage: 1 if the data alone determine it.
 _LEAST_LEVERAGE, _TELLING_LEVERAGE = 1e-4, 0.1
 _MOST_LEFT, _MOST_SKEWNESS = 0.25, 2.0  # a share of the variance, and an exponential's skewness
-_ROW_KEYS = 2**41
+_NEGLIGIBLE = 0.01  # a share of a row's variance
+_REMAINDER_KEYS = 2**41
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class PrincipalComponents:
     doubt: str
 
 
+def most_scores(draws: int) -> int:
+    """Return how many components so many draws allow."""
+    return min(max(draws, FEWEST_DRAWS) // _DRAWS_PER_SCORE, _MOST_SCORES)
+
+
 def _doubt(leverages: Array, scores: Array) -> str:
     k = scores.shape[1]
     if (left := leverages[k:].sum() / leverages.sum()) > _MOST_LEFT:
@@ -59,6 +66,16 @@ def _doubt(leverages: Array, scores: Array) -> str:
     if telling.size and np.abs(stats.skew(telling)).max() > _MOST_SKEWNESS:
         return "they are far from Normal, as when the posterior has several modes."
     return ""
+
+
+def _remainder(residuals: Array, variances: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return the variance of m rows' residual draws, and keyed loadings with their covariance."""
+    left = residuals.var(axis=1)
+    some = residuals[:, thinning(residuals.shape[1], _DRAWS[0])]
+    scale = np.where(left > _NEGLIGIBLE * variances, left / (some**2 + 1e-300).sum(axis=1), 0.0)
+    loadings = np.sqrt(scale)[:, None] * (some if scale.any() else some[:, :1])
+    keys = _REMAINDER_KEYS + np.arange(loadings.shape[1])
+    return left, (np.broadcast_to(keys, loadings.shape), loadings)
 
 
 def principal_components(model: LatentGaussianModel, counted: Array) -> PrincipalComponents:
@@ -73,7 +90,7 @@ def principal_components(model: LatentGaussianModel, counted: Array) -> Principa
     units = np.sqrt(gaussian_model(model).latent(model.hyper.centre()).noise * len(draws))
     centred = (values - values.mean(axis=1, keepdims=True)) * (np.sqrt(weights) / units)[:, None]
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
-    most = min(len(draws) // _DRAWS_PER_SCORE, _MOST_SCORES)
+    most = most_scores(len(draws))
     k = int(np.clip(np.sum(sizes**2 > _LEAST_LEVERAGE * min(sizes[0] ** 2, 1)), 1, most))
     scores = np.sqrt(len(draws)) * axes[:k].T
 
@@ -90,10 +107,7 @@ def principal_components(model: LatentGaussianModel, counted: Array) -> Principa
     def latent_at(rows: Rows) -> Callable[[Array], NewMatrices]:
         noise_at, drawn = model.latent_at(rows), own.predictor_at(rows)[:, draws]
         mean, slopes = regression(drawn)
-        left = np.maximum(drawn.var(axis=1) - np.square(slopes).sum(axis=1), 0.0)
-        # Rows with the same mean are taken to be the same, and so share what is left.
-        keys = _ROW_KEYS + mean.astype(np.float32).view(np.uint32).astype(np.int64)
-        fresh = keys[:, None], np.sqrt(left)[:, None]
+        left, fresh = _remainder(drawn - mean[:, None] - slopes @ scores.T, drawn.var(axis=1))
         return lambda x: NewMatrices(mean, slopes, noise_at(x).noise, left, None, lambda: fresh)
 
     linear = replace(model, latent=latent, latent_at=latent_at, weights=weights, scalings=None)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
@@ -33,6 +33,7 @@ their leverage times its sd. Above this leverage, robust mode centres a row's we
 _ROUNDS, _SET_ROUNDS, _TRIALS, _RESCANS = 4, 5, 2, 2
 _FLAGGED_ALREADY = 0.9  # the share of a set's rows at which trying it would change little
 _COMPARED_ROWS = 200
+_CURVE_COLUMNS = 10  # with more, the coefficients can follow the clean rows by themselves
 _ERROR_SHARE = 0.1  # the most that routine data have (Hampel et al., 1986)
 _FREE_SHIFT = 10.0  # a group's shift gets a prior this many times its size, to leave no pull
 
@@ -228,11 +229,25 @@ def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
     return replace(reading, rival=other)
 
 
+def _absorbs_errors(plain: ConditionalPosterior) -> bool:
+    """Tell whether hyperparameters that EM holds fixed can take up scattered errors.
+
+    Those are the shape of a nonlinear mean, and under a link the sd of an effect for each row.
+    """
+    if not plain.closed_form and np.median(plain.gaussian.loo.leverage) > CENTRED_LEVERAGE:
+        return True
+    first, second = map(plain.model.latent, plain.model.hyper.draws[[0, -1]])
+    if first.sparsity is not None or first.design.shape[1] > _CURVE_COLUMNS:
+        return False
+    spans = [np.c_[x.offset, to_dense(x.design)] for x in (first, second)]
+    return np.linalg.matrix_rank(np.hstack(spans)) > np.linalg.matrix_rank(spans[0])
+
+
 def _unabsorbed(plain: ConditionalPosterior, reading: Reading) -> Reading:
-    """Where rows have an effect of their own, its sd absorbs errors. Try without the worst rows."""
-    loo = plain.gaussian.loo
-    if plain.closed_form or reading.flags.any() or np.median(loo.leverage) < CENTRED_LEVERAGE:
+    """Where errors may have been absorbed, find the hyperparameters without the worst rows."""
+    if reading.flags.any() or not _absorbs_errors(plain):
         return reading
+    loo = plain.gaussian.loo
     misfit = np.abs(loo.residual) / np.sqrt(loo.variance)
     worst = misfit > np.quantile(misfit, 1 - _ERROR_SHARE)
     rival = _settle(_Trial(plain, (), (), worst).reading(afresh=True))

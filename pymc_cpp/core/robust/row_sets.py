@@ -293,7 +293,7 @@ def _best_window(test: _ShiftTest, column: TrainingColumn, touching: Array) -> P
 
 
 def _runs(test: _ShiftTest, column: TrainingColumn) -> Iterator[Proposal]:
-    if column.counts_steps or _has_curve(test.matrices, column.values):
+    if column.counts_steps or (not column.may_jump and _has_curve(test.matrices, column.values)):
         best = _best_window(test, column, np.ones(len(column.values), dtype=bool))
         if best and stands_out(best.sets[0], np.sqrt(test.loo.noise) / 2):
             yield best

@@ -224,6 +224,8 @@ class GraphReader:
     def _model(self, **parts: Any) -> LatentGaussianModel:
         row_model = self.row_model
         steps = [key for key, levels in self._extension.levels.items() if levels.in_time]
+        columns = row_model.inputs.columns(self._observed_var.observed, steps)
+        trees = any(map(is_bart, self._graph.free.values()))
         return LatentGaussianModel(
             self._observed_var.response,
             self._hyper,
@@ -231,7 +233,7 @@ class GraphReader:
             self._extension.new_rows,
             own_draws=self._at_draws.own_draws() if self._at_draws else None,
             kernel_among=row_model.kernel_among if row_model.has_kernel else None,
-            columns=row_model.inputs.columns(self._observed_var.observed, steps),
+            columns=[replace(x, may_jump=trees) for x in columns],
             **parts,
         )
 

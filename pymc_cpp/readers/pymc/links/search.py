@@ -10,9 +10,11 @@ from pytensor.graph.basic import Constant
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount
+from pymc_cpp.core.model.likelihoods.noise import LocationScale
 from pymc_cpp.core.model.likelihoods.ordered import Ordered
 from pymc_cpp.core.model.likelihoods.wrapped import Censored, ZeroTruncated
 from pymc_cpp.core.model.observation import ObservationModel
+from pymc_cpp.core.posterior.principal_components import FEWEST_DRAWS, most_scores
 from pymc_cpp.readers.interpreter.program import merged, sources, substitute
 from pymc_cpp.readers.pymc.links.elementwise import ElementwiseTop
 from pymc_cpp.readers.pymc.links.thresholds import cut_at_thresholds
@@ -109,6 +111,24 @@ def _moves_the_mean(graph: ModelGraph, observed_var: ObservedVariable) -> bool:
     return not np.isfinite(means).any() or not np.allclose(means, means[:, :1], rtol=1e-10, atol=0)
 
 
+def _is_part_of_a_curve(
+    graph: ModelGraph, distribution: LikelihoodGraph, parameters: dict[str, Any], used: set[str]
+) -> bool:
+    """Tell whether a predictor holds only some of the few variables of a nonlinear mean.
+
+    The others would pass for parameters of the link. Its draws describe such a curve better,
+    if they allow a principal component for each variable.
+    """
+    too_few = graph.fit.size < FEWEST_DRAWS and not isinstance(distribution.example, LocationScale)
+    if too_few or distribution.build is Ordered:  # cutpoints do belong to the link
+        return False
+    holder = next(key for key in distribution.located_by if used <= graph.uses(parameters[key]))
+    in_mean = graph.uses(parameters[holder])
+    elsewhere = graph.uses(*(x for key, x in parameters.items() if key != holder))
+    few = sum(graph.draws(x)[0].size for x in in_mean) <= most_scores(graph.fit.size)
+    return bool(in_mean - used - elsewhere) and few
+
+
 def read_non_gaussian(
     graph: ModelGraph,
     name: str,
@@ -141,7 +161,6 @@ def read_non_gaussian(
     zero_truncated = rewriting.unbounded and isinstance(distribution.example, ZeroTruncated)
 
     best: tuple[tuple[int, ...], ObservedVariable] | None = None
-    in_mean: set[str] = set()
     for function, predictor, inputs in _cuts(distribution, parameters):
         if not (used := graph.uses(predictor)):
             continue
@@ -157,10 +176,6 @@ def read_non_gaussian(
             others = graph.uses(*shape)
             merit = -len(others), not used & others, _takes_any_value(graph, observed_var)
             best = best if best and best[0] >= merit else (merit, observed_var)
-            continue
-        # Any one parameter of a curve could pass for an intercept, with the rest for its link.
-        in_mean |= used - graph.uses(*shape)
-        if in_mean - used and np.size(graph.evaluate([predictor])[0]) == 1:
             continue
         try:
             coefficients = assign_roles(graph, observed_var).coefficients
@@ -184,5 +199,8 @@ def read_non_gaussian(
             "its mean and has a parameter that the rest of the likelihood lacks. Give the mean "
             "parameters of its own, or use pm.sample_posterior_predictive."
         )
+    used = graph.uses(best[1].factor.mean)
+    if not from_draws and _is_part_of_a_curve(graph, distribution, parameters, used):
+        raise NotLinearError(f"The mean of {name!r} is linear in only a part of its parameters.")
     mean, *shape = pin_summaries(graph, [best[1].factor.mean, *best[1].shape], n)
     return replace(best[1], factor=Factor(name, mean, _NO_NOISE), shape=shape)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.posterior.principal_components import PrincipalComponents
@@ -16,8 +17,25 @@ from pymc_cpp.readers.variables import Draws
 _RUNS = 5  # gross errors leave the draws hundreds of sd away, which is too far for one
 # A chain this far below the best ones, in the sd that a Normal's log density has, starts again.
 _BEST, _STRAY = 0.95, 7.0
+_CLIMBS, _FEW_PARAMETERS = 4, 10  # more are mostly a hierarchy, whose mode lies far from its mass
 
 
+def _highest_mode(density: KeptDensity, generator: np.random.Generator) -> tuple[Array, float]:
+    """Climb from starts like a sampler's, since errors can lead the user's to another mode."""
+    size = len(density.owners)
+    if size > _FEW_PARAMETERS:
+        return np.zeros(size), -np.inf
+
+    def depth(point: Array) -> tuple[float, Array]:
+        (height,), (slope,) = density(point[None])
+        return (-height, -slope) if np.isfinite(height + slope.sum()) else (np.inf, 0 * point)
+
+    starts = generator.uniform(-1, 1, (_CLIMBS, size))
+    best = min((minimize(depth, x, jac=True) for x in starts), key=lambda x: x.fun)
+    return best.x, -best.fun
+
+
+@np.errstate(all="ignore")
 def moved_draws(graph: ModelGraph, observed_var: ObservedVariable, kept: Array) -> Draws | None:
     """Run short chains from a graph's draws; return None if that fails or does not settle."""
     generator, total = np.random.default_rng(0), graph.fit.size
@@ -25,14 +43,19 @@ def moved_draws(graph: ModelGraph, observed_var: ObservedVariable, kept: Array) 
     try:
         density = KeptDensity(graph, observed_var, kept)
         starts = density.forward({name: graph.draws(name)[chosen] for name in graph.free})
+        mode, peak = _highest_mode(density, generator)
         for _ in range(_RUNS):
             corrected = correct(density, starts, max(total, CHAINS), generator, forget=True)
             ends = corrected.draws[np.linspace(0, len(corrected.draws) - 1, CHAINS).astype(int)]
             heights = density(ends)[0]
-            near = heights > np.quantile(heights, _BEST) - _STRAY * (1 + np.sqrt(ends.shape[1] / 2))
+            top = max(np.quantile(heights, _BEST), peak)
+            near = heights > top - _STRAY * (1 + np.sqrt(len(mode) / 2))
             if near.all() and not corrected.doubtful.any():
                 return density.backward(corrected.draws[:total])
-            starts = ends[np.resize(np.flatnonzero(near), CHAINS)]
+            if near.sum() > len(mode):
+                starts = ends[np.resize(np.flatnonzero(near), CHAINS)]
+            else:  # the chains' metric does not depend on the size of this spread
+                starts = mode + 1e-3 * generator.standard_normal(ends.shape)
     except (ValueError, NotImplementedError, TypeError):  # there is no gradient
         return None
     return None
