@@ -52,8 +52,8 @@ def outlier_model(posterior: ConditionalPosterior, aside: Sequence[RowSet] = ())
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One account of which rows are wrong, with EM and the hyperparameters at rest.
+class Hypothesis:
+    """Which rows are wrong, with EM and the hyperparameters at rest.
 
     Attributes
     ----------
@@ -64,7 +64,7 @@ class Reading:
     sets : tuple of RowSet
         Those that are set aside.
     rival : ndarray of bool, shape (n,), optional
-        The outliers of another account that is about as good, and predicts otherwise.
+        The outliers of another hypothesis that is about as good, and predicts otherwise.
     """
 
     outliers: OutlierModel
@@ -97,12 +97,16 @@ class Reading:
         return self.outliers.log_evidence(fit) + adjustment.log_prior(theta)
 
 
-def _settle(reading: Reading, rounds: int = _ROUNDS) -> Reading:
+def _settle(hypothesis: Hypothesis, rounds: int = _ROUNDS) -> Hypothesis:
     """Alternate between the hyperparameters and EM, if the user's draws no longer hold."""
-    outliers, diagnostics, adjustment = reading.outliers, reading.diagnostics, reading.adjustment
+    outliers, diagnostics, adjustment = (
+        hypothesis.outliers,
+        hypothesis.diagnostics,
+        hypothesis.adjustment,
+    )
     hyper = outliers.plain.model.hyper
     if not hyper.names or not (adjustment or outliers.moves_hyperparameters(diagnostics)):
-        return replace(reading, adjustment=None)
+        return replace(hypothesis, adjustment=None)
     adjustment = adjustment or LaplaceAdjustment(hyper)
     mode = adjustment.mode(outliers.evidence(diagnostics))
     for _ in range(rounds):
@@ -112,7 +116,7 @@ def _settle(reading: Reading, rounds: int = _ROUNDS) -> Reading:
         outliers = restart.model
         diagnostics = diagnose(outliers, restart.start, afresh=restart.afresh)
         mode = adjustment.mode(outliers.evidence(diagnostics))
-    return replace(reading, outliers=outliers, diagnostics=diagnostics, adjustment=adjustment)
+    return replace(hypothesis, outliers=outliers, diagnostics=diagnostics, adjustment=adjustment)
 
 
 class _Trial:
@@ -151,12 +155,12 @@ class _Trial:
 
     @classmethod
     def of_proposal(
-        cls, plain: ConditionalPosterior, reading: Reading, proposal: Proposal
+        cls, plain: ConditionalPosterior, hypothesis: Hypothesis, proposal: Proposal
     ) -> tuple["_Trial", Proposal]:
         """Try a proposal; for a run, choose among nearby ones first, and return that."""
         if proposal.sets[0].kind == "predictor":
-            proposal = row_sets.remeasured(proposal, plain, reading.flags)
-        trial = cls(plain, reading.sets, proposal.sets, reading.diagnostics.outlier)
+            proposal = row_sets.remeasured(proposal, plain, hypothesis.flags)
+        trial = cls(plain, hypothesis.sets, proposal.sets, hypothesis.diagnostics.outlier)
         trials = {proposal.sets[0].rows.tobytes(): (trial, proposal)}
         for _ in range(_RESCANS if proposal.sets[0].kind == "run" else 0):
             unshifted = central_posterior(trial._model).at(trial._posterior.theta)
@@ -164,7 +168,9 @@ class _Trial:
                 if (key := each.sets[0].rows.tobytes()) in trials:
                     other = trials[key][0]  # but the shift is now measured from a better curve
                 else:
-                    other = cls(plain, reading.sets, each.sets, trial._outlying, trial._adjustment)
+                    other = cls(
+                        plain, hypothesis.sets, each.sets, trial._outlying, trial._adjustment
+                    )
                 trials[key] = other, each
             trial, proposal = max(trials.values(), key=lambda x: x[0]._log_evidence())
         return trial, proposal
@@ -172,61 +178,61 @@ class _Trial:
     def _log_evidence(self) -> float:
         return self._posterior.log_evidence() + self._adjustment.log_prior(self._posterior.theta)
 
-    def reading(self, *, afresh: bool = False) -> Reading:
+    def fitted(self, *, afresh: bool = False) -> Hypothesis:
         """Run EM from the guess, and if `afresh` from its own starts too."""
         model = replace(self._posterior.model, weights=self._kept)
         outliers = outlier_model(self._posterior.with_model(model), self._aside)
         diagnostics = diagnose(outliers, outliers.start_without(self._outlying), afresh=afresh)
-        return Reading(outliers, diagnostics, self._adjustment, self._aside)
+        return Hypothesis(outliers, diagnostics, self._adjustment, self._aside)
 
 
-def candidates(posteriors: list[ConditionalPosterior], reading: Reading) -> list[Proposal]:
+def candidates(posteriors: list[ConditionalPosterior], hypothesis: Hypothesis) -> list[Proposal]:
     """Return the distinct proposals at some posteriors that would be news, the best first."""
-    aside = union(len(reading.flags), reading.sets)
+    aside = union(len(hypothesis.flags), hypothesis.sets)
     distinct: dict[tuple[str, bytes], Proposal] = {}
     every = [proposal for x in posteriors for proposal in row_sets.proposals(x)]
     for proposal in sorted(every, key=lambda x: -x.promise):
         rows = union(len(aside), proposal.sets)
         # A group or a run is named as such, even if EM has flagged its rows one by one.
         named = proposal.sets[0].may_be_real and rows.sum() > len(proposal.sets)
-        if (aside if named else reading.flags)[rows].mean() < _FLAGGED_ALREADY:
+        if (aside if named else hypothesis.flags)[rows].mean() < _FLAGGED_ALREADY:
             distinct.setdefault((proposal.sets[0].kind, rows.tobytes()), proposal)
     return list(distinct.values())[:_TRIALS]
 
 
-def search(plain: ConditionalPosterior, reading: Reading) -> Reading:
+def search(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
     """Set aside, one proposal at a time, the sets of rows that the evidence speaks against."""
-    other = reading.diagnostics.rival
+    other = hypothesis.diagnostics.rival
     for turn in range(_SET_ROUNDS):
-        views = [reading.posterior]
-        if not turn and reading.diagnostics.outlier.any():  # EM may have taken a set's edges
+        views = [hypothesis.posterior]
+        if not turn and hypothesis.diagnostics.outlier.any():  # EM may have taken a set's edges
             views.append(plain)
-        if not (proposals := candidates(views, reading)):
+        if not (proposals := candidates(views, hypothesis)):
             break
-        aside, outlying, best = reading.sets, reading.diagnostics.outlier, None
-        least = reading.log_evidence()
-        if reading.adjustment is not None:  # EM may have stopped short of the mode
-            at_mode = _Trial(plain, aside, (), outlying, reading.adjustment).reading()
+        aside, outlying, best = hypothesis.sets, hypothesis.diagnostics.outlier, None
+        least = hypothesis.log_evidence()
+        if hypothesis.adjustment is not None:  # EM may have stopped short of the mode
+            at_mode = _Trial(plain, aside, (), outlying, hypothesis.adjustment).fitted()
             least = max(least, at_mode.log_evidence())
         without = least
-        for trial, proposal in (_Trial.of_proposal(plain, reading, x) for x in proposals):
-            rival = trial.reading()
+        for trial, proposal in (_Trial.of_proposal(plain, hypothesis, x) for x in proposals):
+            rival = trial.fitted()
             sd, evidence = np.sqrt(rival.posterior.gaussian.loo.noise), rival.log_evidence()
             clear = all(row_sets.stands_out(x, sd) for x in proposal.sets)
             if clear and abs(evidence - proposal.cost - least) < CLOSE:
                 rows = rival.flags | union(len(sd), proposal.sets)
-                other = reading.flags if evidence - proposal.cost > least else rows
+                other = hypothesis.flags if evidence - proposal.cost > least else rows
             if clear and evidence - proposal.cost > least:
                 least, best = evidence - proposal.cost, (proposal.sets, rival)
         if best is None:
             break
         sets, rival = best
         sets = tuple(replace(x, probability=expit(least - without)) for x in sets)
-        if other is not None and other is reading.diagnostics.rival:
-            other = None  # both of those readings are now beaten
+        if other is not None and other is hypothesis.diagnostics.rival:
+            other = None  # both of those hypotheses are now beaten
         trial = _Trial(plain, aside + sets, (), rival.diagnostics.outlier, rival.adjustment)
-        reading = _settle(trial.reading())
-    return replace(reading, rival=other)
+        hypothesis = _settle(trial.fitted())
+    return replace(hypothesis, rival=other)
 
 
 def _absorbs_errors(plain: ConditionalPosterior) -> bool:
@@ -243,48 +249,50 @@ def _absorbs_errors(plain: ConditionalPosterior) -> bool:
     return np.linalg.matrix_rank(np.hstack(spans)) > np.linalg.matrix_rank(spans[0])
 
 
-def _unabsorbed(plain: ConditionalPosterior, reading: Reading) -> Reading:
+def _unabsorbed(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
     """Where errors may have been absorbed, find the hyperparameters without the worst rows."""
-    if reading.flags.any() or not _absorbs_errors(plain):
-        return reading
+    if hypothesis.flags.any() or not _absorbs_errors(plain):
+        return hypothesis
     loo = plain.gaussian.loo
     misfit = np.abs(loo.residual) / np.sqrt(loo.variance)
     worst = misfit > np.quantile(misfit, 1 - _ERROR_SHARE)
-    rival = _settle(_Trial(plain, (), (), worst).reading(afresh=True))
+    rival = _settle(_Trial(plain, (), (), worst).fitted(afresh=True))
     if not rival.flags.any():
-        return reading
-    at_mode = _Trial(plain, (), (), reading.flags).reading()
-    gain = rival.log_evidence() - max(reading.log_evidence(), at_mode.log_evidence())
-    return rival if gain > 0 else reading
+        return hypothesis
+    at_mode = _Trial(plain, (), (), hypothesis.flags).fitted()
+    gain = rival.log_evidence() - max(hypothesis.log_evidence(), at_mode.log_evidence())
+    return rival if gain > 0 else hypothesis
 
 
-def _harmless(plain: ConditionalPosterior, reading: Reading) -> Reading:
+def _harmless(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
     """Where no row is set aside, keep the mean within the uncertainty of the user's own."""
-    if reading.flags.any() or reading.diagnostics.ambiguous.any():
-        return reading
-    n = len(reading.flags)
+    if hypothesis.flags.any() or hypothesis.diagnostics.ambiguous.any():
+        return hypothesis
+    n = len(hypothesis.flags)
     rows = np.arange(0, n, n // _COMPARED_ROWS + 1)
     ours, theirs = (
         x.gaussian.forecast(x.model.latent(x.theta).as_new(rows))
-        for x in (reading.posterior, plain.at(reading.posterior.theta))
+        for x in (hypothesis.posterior, plain.at(hypothesis.posterior.theta))
     )
     distance = np.sqrt(np.mean((ours.mean - theirs.mean) ** 2 / (theirs.latent + 1e-300)))
     if not distance > 1 or plain.model.likelihood.expects_outliers:
-        return reading
-    best, *others = reading.diagnostics.fits
-    fits = [reading.outliers.tempered(best, 1 / distance), *others]
-    diagnostics = replace(reading.diagnostics, fits=fits)
-    return _settle(replace(reading, diagnostics=diagnostics, adjustment=None), rounds=0)
+        return hypothesis
+    best, *others = hypothesis.diagnostics.fits
+    fits = [hypothesis.outliers.tempered(best, 1 / distance), *others]
+    diagnostics = replace(hypothesis.diagnostics, fits=fits)
+    return _settle(replace(hypothesis, diagnostics=diagnostics, adjustment=None), rounds=0)
 
 
-def read_rows(plain: ConditionalPosterior) -> Reading:
+def best_hypothesis(plain: ConditionalPosterior) -> Hypothesis:
     """Find the rows that are wrong, singly or in sets."""
     outliers = outlier_model(plain)
     first = diagnose(outliers)
-    reading = _settle(Reading(outliers, first, None))
-    if first.rival is not None and reading.diagnostics.rival is None:
-        reading = replace(reading, diagnostics=replace(reading.diagnostics, rival=first.rival))
-    return _harmless(plain, search(plain, _unabsorbed(plain, reading)))
+    hypothesis = _settle(Hypothesis(outliers, first, None))
+    if first.rival is not None and hypothesis.diagnostics.rival is None:
+        hypothesis = replace(
+            hypothesis, diagnostics=replace(hypothesis.diagnostics, rival=first.rival)
+        )
+    return _harmless(plain, search(plain, _unabsorbed(plain, hypothesis)))
 
 
 @dataclass(frozen=True)
@@ -322,18 +330,20 @@ class RobustFit:
 
 def reweight(plain: ConditionalPosterior) -> RobustFit:
     """Weight the rows by how they conform, and move the hyperparameter draws to match."""
-    reading, distorted = read_rows(plain), []
-    outliers, adjustment = reading.outliers, reading.adjustment
-    posterior = outliers.posterior(reading.diagnostics)
+    hypothesis, distorted = best_hypothesis(plain), []
+    outliers, adjustment = hypothesis.outliers, hypothesis.adjustment
+    posterior = outliers.posterior(hypothesis.diagnostics)
     if adjustment is not None:
-        posterior = posterior.with_draws(adjustment.draws(outliers.evidence(reading.diagnostics)))
-        if reading.flags.any():
+        posterior = posterior.with_draws(
+            adjustment.draws(outliers.evidence(hypothesis.diagnostics))
+        )
+        if hypothesis.flags.any():
             distorted = adjustment.distorted(plain.dispersion_columns)
     centred = posterior.gaussian.loo.leverage > CENTRED_LEVERAGE
     posterior = posterior.with_model(replace(posterior.model, centred_on_plugin=centred))
-    diagnostics = replace(reading.diagnostics, outlier=reading.flags, rival=reading.rival)
-    probability, moved = reading.error_probability(), adjustment is not None
-    pinned = row_sets.pinned_effects(posterior, reading.flags)
+    diagnostics = replace(hypothesis.diagnostics, outlier=hypothesis.flags, rival=hypothesis.rival)
+    probability, moved = hypothesis.error_probability(), adjustment is not None
+    pinned = row_sets.pinned_effects(posterior, hypothesis.flags)
     return RobustFit(
-        posterior, outliers, diagnostics, reading.sets, probability, moved, distorted, pinned
+        posterior, outliers, diagnostics, hypothesis.sets, probability, moved, distorted, pinned
     )

@@ -8,7 +8,7 @@ from scipy.special import expit
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.posterior import ConditionalPosterior
 from pymc_cpp.core.robust import row_sets
-from pymc_cpp.core.robust.driver import outlier_model, read_rows
+from pymc_cpp.core.robust.driver import best_hypothesis, outlier_model
 from pymc_cpp.core.robust.em import diagnose, extreme_residual
 from pymc_cpp.core.robust.row_sets import RowSet
 
@@ -57,18 +57,18 @@ def screen(plain: ConditionalPosterior) -> Screening:
     single = _screen_singly(plain)
     if single.gain or not (proposals := row_sets.proposals(plain)):
         return single
-    reading = read_rows(plain)
+    hypothesis = best_hypothesis(plain)
     # EM alone may find a predictor's far values, and leave-one-out scores gain little by that.
     found = [
         x
         for p in proposals
         for x in p.sets
-        if x.kind == "predictor" and reading.flags[x.rows].all()
+        if x.kind == "predictor" and hypothesis.flags[x.rows].all()
     ]
-    if not (sets := reading.sets or tuple(found[:1])):
+    if not (sets := hypothesis.sets or tuple(found[:1])):
         return single
     return replace(
-        single, outlier=reading.flags, probability=reading.error_probability(), sets=sets
+        single, outlier=hypothesis.flags, probability=hypothesis.error_probability(), sets=sets
     )
 
 

@@ -66,8 +66,8 @@ def _check_order(training: Array, new: Array) -> None:
     if len(swaps := astray[np.argwhere(inside & inside.T)]):
         warn(
             f"Columns {swaps[0][0]} and {swaps[0][1]} of X_new seem to be swapped: each lies in "
-            "the other's training range. A kernel's active_dims can reorder the model's columns. "
-            "Pass the training table as X=, laid out like X_new."
+            "the other's training range. Put them in order. If the model itself reorders them, as "
+            "a kernel's active_dims can, pass the training table as X=, laid out like X_new."
         )
 
 
@@ -75,10 +75,10 @@ def _unmatched(unmatched: list[Covariate], new: Table) -> ValueError:
     described = ", ".join(covariate.describe() for covariate in unmatched)
     if any(covariate.name is None for covariate in unmatched):
         return ValueError(
-            f"The model has several predictors, and X_new cannot name {described}. Kernels with "
-            "active_dims split one NumPy matrix in this way too. Pass the training table as X=, "
-            "laid out like X_new. Or wrap each array in pm.Data and rebuild the model; there is "
-            "no need to sample again."
+            f"The model has several predictors, and X_new cannot name {described}. A NumPy array "
+            "has no name, nor has a part of one that a slice or a kernel's active_dims takes. Pass "
+            "the training table as X=, laid out like X_new. Or wrap each array in pm.Data and "
+            "rebuild the model; there is no need to sample again."
         )
     return new.lacks(
         f"the model's predictor(s) {described}",
