@@ -25,7 +25,7 @@ def _counted(labels: pd.Index, later: pd.Index) -> Array | None:
     if not isinstance(labels, pd.DatetimeIndex):
         spacing = even_spacing(labels.to_numpy(float))
         return np.asarray(later - labels[-1]) / spacing if spacing else None
-    if (frequency := labels.inferred_freq) is None:
+    if (frequency := pd.DatetimeIndex(labels, freq="infer").freq) is None:
         return None
     return pd.date_range(labels[-1], later.max(), freq=frequency).get_indexer(later)
 

@@ -104,7 +104,7 @@ class Column:
             if date is None or (date.tz is not None and zone is None):
                 raise self.error(
                     int(np.argmax(codes == code)),
-                    f"{cell!r}, not a date like the fit's,",
+                    f"{str(cell)!r}, not a date like the fit's,",
                     "Convert the column with pandas.to_datetime, giving its format, and give it "
                     "a time zone only if the training dates have one.",
                 )
