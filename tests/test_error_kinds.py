@@ -258,3 +258,20 @@ def test_rounding_does_not_widen_the_intervals(step):
     fit = conjugate(X, y)
     ours, plain = predict(fit, new, robust=True)[0], predict(fit, new)[0]
     np.testing.assert_allclose(ours.sd, plain.sd, rtol=0.15)
+
+
+@pytest.mark.parametrize("seed", [4, 6, 9])
+def test_scattered_errors_that_fill_a_small_group_do_not_predict_it(seed):
+    rng, group = np.random.default_rng(seed), np.r_[0, 0, 1, 1, 1, np.arange(60) // 3 + 2]
+    y = rng.normal(rng.normal(0, 0.7, 22)[group], 0.35)
+    wrong = np.isin(np.arange(len(y)), [0, 1, 2, 3, 10, 25, 40])
+    with pm.Model() as model:
+        effects = pm.Normal("u", pm.Normal("a", 0, 5), pm.HalfNormal("tau", 2), shape=22)
+        mean = effects[pm.Data("group", group)]
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y + 6 * wrong)
+    fit = kept(f"errors small groups {seed}", lambda: sample(model, 100))
+    ours, rows, said = predict(fit, {"group": [0, 1]}, model=model, robust=True)
+    np.testing.assert_array_equal(rows["outlier"], wrong)
+    assert "stand apart" not in said
+    # No clean row is left in the first group, and one in the second.
+    np.testing.assert_allclose(ours.prediction, [y[~wrong].mean(), y[4]], atol=0.5)

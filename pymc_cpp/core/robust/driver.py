@@ -8,7 +8,7 @@
 5. Wells that a prediction would rest on are centred on the plug-in. CPP then runs on that model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -200,6 +200,25 @@ def candidates(posteriors: list[ConditionalPosterior], hypothesis: Hypothesis) -
     return list(distinct.values())[:_TRIALS]
 
 
+def _rivals(
+    plain: ConditionalPosterior, hypothesis: Hypothesis, proposals: list[Proposal]
+) -> Iterator[tuple[Hypothesis, Proposal]]:
+    """Fit each proposal, and for groups also the rival that their rows are wrong singly.
+
+    A small group can look shifted because most of its rows happen to be ordinary errors. Those
+    must be dropped, or they would predict the group's new rows.
+    """
+    for each in proposals:
+        trial, proposal = _Trial.of_proposal(plain, hypothesis, each)
+        yield (rival := trial.fitted()), proposal
+        rows = union(len(rival.flags), [x for x in proposal.sets if x.kind == "group"])
+        if (unflagged := rows & ~hypothesis.flags).any():
+            guess = rival.diagnostics.outlier | rows  # EM takes back those that fit the population
+            singly = _Trial(plain, hypothesis.sets, (), guess, rival.adjustment).fitted()
+            if singly.flags[unflagged].any():
+                yield singly, Proposal((), cost=0.0, promise=0.0)
+
+
 def search(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
     """Set aside, one proposal at a time, the sets of rows that the evidence speaks against."""
     other = hypothesis.diagnostics.rival
@@ -215,8 +234,7 @@ def search(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
             at_mode = _Trial(plain, aside, (), outlying, hypothesis.adjustment).fitted()
             least = max(least, at_mode.log_evidence())
         without = least
-        for trial, proposal in (_Trial.of_proposal(plain, hypothesis, x) for x in proposals):
-            rival = trial.fitted()
+        for rival, proposal in _rivals(plain, hypothesis, proposals):
             sd, evidence = np.sqrt(rival.posterior.gaussian.loo.noise), rival.log_evidence()
             clear = all(row_sets.stands_out(x, sd) for x in proposal.sets)
             if clear and abs(evidence - proposal.cost - least) < CLOSE:
@@ -231,7 +249,9 @@ def search(plain: ConditionalPosterior, hypothesis: Hypothesis) -> Hypothesis:
         if other is not None and other is hypothesis.diagnostics.rival:
             other = None  # both of those hypotheses are now beaten
         trial = _Trial(plain, aside + sets, (), rival.diagnostics.outlier, rival.adjustment)
-        hypothesis = _settle(trial.fitted())
+        hypothesis = _settle(winner := trial.fitted())
+        if hypothesis.log_evidence() < winner.log_evidence() - CLOSE:
+            hypothesis = _settle(winner, rounds=0)  # EM's own starts led back to a masked fit
     return replace(hypothesis, rival=other)
 
 
