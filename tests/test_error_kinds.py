@@ -275,3 +275,14 @@ def test_scattered_errors_that_fill_a_small_group_do_not_predict_it(seed):
     assert "stand apart" not in said
     # No clean row is left in the first group, and one in the second.
     np.testing.assert_allclose(ours.prediction, [y[~wrong].mean(), y[4]], atol=0.5)
+
+
+@pytest.mark.parametrize("curve", [True, False])
+def test_runs_are_sought_along_a_basis_and_not_among_collinear_predictors(curve):
+    rng, x = np.random.default_rng(0), np.linspace(1, 3, 200)
+    X = x[:, None] ** np.arange(1, 6) if curve else rng.normal(x[:, None], 0.02, (200, 5))
+    wrong = (x > 1.9) & (x < 2.05)
+    fit = conjugate(X, rng.normal(x, 0.3) + 3 * wrong)
+    rows = predict(fit, X[:1], robust=True)[1]
+    np.testing.assert_array_equal(rows["outlier"], wrong)
+    assert rows["reason"].to_series().str.startswith("run").any() == curve

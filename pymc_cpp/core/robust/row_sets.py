@@ -47,6 +47,7 @@ _STRETCH, _PULL = 2.0, 1.0  # a factor on a predictor's sd, and a bias in poster
 _MOST_GAPS = 3
 _FEWEST_GROUPS, _FEWEST_IN_RUN = 6, 3
 _CURVE_COLUMNS, _SMOOTH = 4, 0.1  # so many columns follow a predictor to within this variance
+_ROUNDING = 1e-12  # of a variance, in single precision
 _BINS = 250  # a run's ends are found no finer; EM sees to the rows beside them
 _STIFFENINGS = 1.0, 10.0, 100.0
 _RUN_SHIFT = 3.0  # in sd of the noise; less is a curve's ordinary misfit
@@ -248,6 +249,11 @@ def _groups(test: _ShiftTest, column: TrainingColumn) -> Iterator[Proposal]:
     yield Proposal(tuple(sets), costs[best], promises[best])
 
 
+def _roughness(columns: Array) -> Array:
+    """Return each column's variance as its neighbouring rows estimate it (von Neumann's way)."""
+    return np.square(np.diff(columns, axis=0)).mean(axis=0) / 2
+
+
 def _has_curve(matrices: ModelMatrices, values: Array) -> bool:
     """Tell whether several columns of the design, or of the kernel, are smooth in a predictor."""
     design = matrices.design
@@ -257,10 +263,17 @@ def _has_curve(matrices: ModelMatrices, values: Array) -> bool:
         design = np.c_[design, matrices.kernel[:, :: len(values) // 8 + 1]]
     if design.shape[1] <= _CURVE_COLUMNS - 1:
         return False
-    ordered = to_dense(design[np.argsort(values, kind="stable")[:: len(values) // _BINS + 1]])
-    roughness = np.square(np.diff(ordered, axis=0)).mean(axis=0) / 2
+    order = np.argsort(values, kind="stable")[:: len(values) // _BINS + 1]
+    ordered = to_dense(design[order])
     varied = np.count_nonzero(np.diff(ordered, axis=0), axis=0) > 2  # an indicator is no curve
-    return np.sum(varied & (roughness < _SMOOTH * ordered.var(axis=0))) >= _CURVE_COLUMNS
+    smooth = ordered[:, varied & (_roughness(ordered) < _SMOOTH * ordered.var(axis=0))]
+    if smooth.shape[1] < _CURVE_COLUMNS:
+        return False
+    # Nor is another predictor that is collinear with this one: it is rough around its line.
+    line = values[order] - values[order].mean()
+    bends = smooth - np.outer(line, line @ smooth / max(line @ line, 1e-300))
+    spread = np.maximum(bends.var(axis=0), _ROUNDING * smooth.var(axis=0))
+    return np.sum(_roughness(bends) < _SMOOTH * spread) >= _CURVE_COLUMNS
 
 
 def _best_window(test: _ShiftTest, column: TrainingColumn, touching: Array) -> Proposal | None:
