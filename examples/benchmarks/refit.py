@@ -4,6 +4,7 @@ The data and the errors are those of error_kinds.py. Each side builds and compil
 """
 
 import argparse
+import gc
 import logging
 import time
 import warnings
@@ -26,6 +27,7 @@ INTERVAL = dict(interval="predictive", ci_prob=0.95, random_seed=0, progressbar=
 
 
 def timed(function, *args, **options):
+    gc.collect()  # of earlier models' graphs, which takes longer than our whole call
     start = time.perf_counter()
     return function(*args, **options), time.perf_counter() - start
 
