@@ -165,7 +165,8 @@ def test_an_exposure_of_zero_expects_no_events():
     new = {"x": [0.0, 0.0], "hours": [0.0, 1.0]}
     found = table(idata, new, model=model, y_new=[0, 0], interval="predictive")
     np.testing.assert_allclose(found.plugin, [0, np.exp(a).mean()], atol=1e-12)
-    np.testing.assert_allclose(found.loc[0, ["prediction", "upper", "log_density"]], 0, atol=1e-12)
+    certain = found[["prediction", "upper", "log_density"]].loc[0]
+    np.testing.assert_allclose(certain, 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [pm.Censored, pm.Truncated])
