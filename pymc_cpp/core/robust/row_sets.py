@@ -271,9 +271,9 @@ def _has_curve(matrices: ModelMatrices, values: Array) -> bool:
         return False
     # Nor is another predictor that is collinear with this one: it is rough around its line.
     line = values[order] - values[order].mean()
-    bends = smooth - np.outer(line, line @ smooth / max(line @ line, 1e-300))
+    bends = smooth - np.outer(line, line @ smooth / (line @ line + 1e-300))
     spread = np.maximum(bends.var(axis=0), _ROUNDING * smooth.var(axis=0))
-    return np.sum(_roughness(bends) < _SMOOTH * spread) >= _CURVE_COLUMNS
+    return bool(np.sum(_roughness(bends) < _SMOOTH * spread) >= _CURVE_COLUMNS)
 
 
 def _best_window(test: _ShiftTest, column: TrainingColumn, touching: Array) -> Proposal | None:
