@@ -225,4 +225,5 @@ def test_bart_on_tied_clean_data_is_left_alone():
     with pm.Model() as model:
         pm.Normal("y", pmb.BART("mu", X, y, m=20), pm.HalfNormal("sigma", 50), observed=y)
     ours, _ = recorded(table, sample(model, 200, tune=200), X + 0.05, model=model, robust=True)
+    assert np.all(np.abs(ours.prediction - ours.plugin) < ours.sd)
     assert np.linalg.norm(ours.prediction - y) < 1.25 * np.linalg.norm(ours.plugin - y)
