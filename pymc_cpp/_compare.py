@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._preparation import robust_fit
 from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, default_ci_prob, read_groups
 from pymc_cpp._results.pareto import pareto_smooth
@@ -16,6 +15,7 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
 from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.core.posterior.base import LeaveOneOutScores
+from pymc_cpp.core.robust.driver import robust_fit
 from pymc_cpp.core.validation.leave_one_out import Validation, leave_one_out
 from pymc_cpp.readers import Fit, ModelSpecification, read_fit
 
@@ -108,8 +108,10 @@ def _validate(specification: ModelSpecification, divergence: Divergence) -> list
     posterior = central_posterior(specification.model)
     posterior.check_options(divergence)
     advice.warn_if_non_normal(posterior.non_normality(), posterior.model.row_weights())
-    robust = robust_fit(specification, posterior)
-    advice.warn_of_unscored_sets(robust.sets)
+    robust = robust_fit(posterior, specification.linearise_without)
+    if robust.stale:
+        advice.warn_of_one_linearisation()
+    advice.warn_of_unscored_sets(robust.findings.account.errors.sets)
     return leave_one_out(posterior, robust, divergence, pareto_smooth)
 
 

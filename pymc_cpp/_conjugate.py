@@ -7,13 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cpp._results.containers import Container, new_container
-from pymc_cpp._results.groups import provenance, storable
+from pymc_cpp._results.groups import provenance
 from pymc_cpp._tables import read_response, read_table
+from pymc_cpp._tables.labels import storable
 from pymc_cpp._util.arguments import Seed, positive_integer, positive_number, seed_entropy
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.linalg.dense import DensePosterior
 from pymc_cpp.core.model.matrices import ModelMatrices
-from pymc_cpp.readers.conjugate import CONJUGATE_MARK, conjugate_prior
+from pymc_cpp.readers.conjugate import CONJUGATE_MARK, conjugate_prior, stored_index
 
 
 def sample_conjugate(
@@ -109,6 +110,7 @@ def sample_conjugate(
     name = name if isinstance(name, str) and name not in ("obs", "chain", "draw") else "y"
     rows, columns = {"obs": storable(table.index)}, {"coef": list(labels or range(p))}
     constants |= {
+        **stored_index(table.index),
         "X": (("obs", "coef"), design),
         "prior_mean": ("coef", mean),
         "prior_cov": (("coef", "coef_other"), covariance),

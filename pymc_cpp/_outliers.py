@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._preparation import find_errors, robust_flags
-from pymc_cpp._results import advice
+from pymc_cpp._known_rows import known_attrs, read_known_rows
+from pymc_cpp._preparation import checked_robust_fit
 from pymc_cpp._results.containers import Container, read_groups
+from pymc_cpp._results.flags import describe_rows
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
@@ -18,9 +19,11 @@ from pymc_cpp.core.laplace.information import MASSES, NODES
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.likelihoods import mixture
 from pymc_cpp.core.model.likelihoods.circular import VonMises, nearest_turn
+from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.robust.driver import RobustFit
-from pymc_cpp.core.robust.row_sets import union
+from pymc_cpp.core.robust.errors import union
+from pymc_cpp.core.robust.weighting import working_variance
 from pymc_cpp.readers import Fit, read_fit
 
 
@@ -30,6 +33,9 @@ def outliers(
     model: Any = None,
     X: Any = None,
     var_name: str | None = None,
+    drop: Any = None,
+    keep: Any = None,
+    detect: bool = True,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """List the training rows by how likely they are to be errors, and say why.
@@ -94,34 +100,41 @@ def outliers(
     with single_threaded_blas(), progress_bar(progressbar):
         training = None if X is None else read_table(X, "X")
         specification = read_fit(Fit(read_groups(idata)), model, var_name, training)
+        known = read_known_rows(specification.labels, drop, keep, detect)
         with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
-            robust = find_errors(specification, central_posterior(specification.model))
+            robust = checked_robust_fit(
+                specification, central_posterior(specification.model), known, "flags"
+            )
             observed = specification.model.response
             expected, sd = _expected(specification.model, robust)
             distance = np.nan_to_num(np.abs(observed - expected) / sd)
-    inflation = robust.outliers.variance_inflation(robust.diagnostics.best)
-    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="flags")
-    flags = robust_flags(robust)
+    flags = describe_rows(robust.findings, known)
     if specification.attrs["likelihood"] == VonMises.__name__:
         observed, expected = nearest_turn(observed, 0.0), nearest_turn(expected, 0.0)
     columns = {"observed": observed, "expected": expected, "sd": sd}
     columns |= {key: flags[key] for key in ("probability", "outlier", "reason")}
     order = np.lexsort((-distance, -flags["probability"]))
-    return pd.DataFrame(columns, specification.labels).iloc[order]
+    table = pd.DataFrame(columns, specification.labels).iloc[order]
+    table.attrs = known_attrs(known, specification.labels)
+    return table
 
 
 def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Array]:
     """Return each row's leave-one-out mean and sd; in a flagged group, those of a new group."""
-    posterior = robust.posterior
-    mean, sd, _ = DrawSolver(posterior).loo_summary()
-    if not posterior.closed_form:
+    posterior, account = robust.posterior, robust.findings.account
+    mean, sd, leverage = DrawSolver(posterior).loo_summary()
+    if isinstance(likelihood := posterior.model.likelihood, AdditiveNoise):
+        # The rows were weighted by a noise that is more even than the clean one, in other units.
+        factor = account.noise.sd**2 / working_variance(account.noise, robust.trust)
+        sd = sd * np.sqrt(leverage + (1 - leverage) * factor * likelihood.variance)
+    else:
         mean, sd = _uncensored(posterior, mean, sd)
-    if (apart := union(len(mean), [x for x in robust.sets if x.kind == "group"])).any():
+    if (apart := union(len(mean), [x for x in account.errors.sets if x.kind == "group"])).any():
         # Such a group's shift would let its rows predict one another.
         model = replace(
             posterior.model,
             latent=plain.latent,
-            weights=plain.case_weights * ~robust.diagnostics.outlier,
+            weights=plain.case_weights * ~robust.findings.outlier,
         )
         moments = central_posterior(model).loo_moments()
         mean[apart], sd[apart] = moments[0, apart], np.sqrt(moments[1, apart])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cpp._known_rows import read_known_rows
 from pymc_cpp._options import Options, Request
 from pymc_cpp._preparation import PreparedFit, prepare
 from pymc_cpp._results import advice
@@ -53,7 +54,7 @@ class Predictor:
 
     Parameters
     ----------
-    idata, model, divergence, alpha, approach, robust, X, var_name
+    idata, model, divergence, alpha, approach, robust, drop, keep, detect, X, var_name
         As for `predict`.
     point_estimate, variance_transform, tolerance, progressbar
         As for `predict`.
@@ -97,6 +98,9 @@ class Predictor:
         alpha: float | str = 1.0,
         approach: str = "drawwise",
         robust: bool = False,
+        drop: Any = None,
+        keep: Any = None,
+        detect: bool = True,
         X: Any = None,
         var_name: str | None = None,
         point_estimate: str = "mean",
@@ -114,12 +118,20 @@ class Predictor:
             tolerance,
             progressbar,
         )
+        if not self._options.robust and (
+            drop is not None or keep is not None or detect is not True
+        ):
+            raise ValueError(
+                "drop, keep and detect overrule the flags of robust mode, and the paper's "
+                "estimator uses every row. Add robust=True, or leave them out."
+            )
         with single_threaded_blas(), progress_bar(self._options.progressbar):
             fit = Fit(read_groups(idata))
             # This may hold the user's model, and so is dropped once the fit is prepared.
             self._as_read = read_fit(
                 fit, model, var_name, None if X is None else read_table(X, "X")
             )
+            self._known = read_known_rows(self._as_read.labels, drop, keep, detect)
             self._specification = replace(self._as_read, linearise_without=None)
             self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
             self._prepare(idata)
@@ -129,7 +141,7 @@ class Predictor:
 
     @cached_property
     def _prepared(self) -> PreparedFit:
-        prepared = prepare(self._as_read, self._options)
+        prepared = prepare(self._as_read, self._options, self._known)
         del self._as_read
         by_row = isinstance(prepared.solver.central.model.own_draws, SampledPredictor)
         if self._specification.shape_varies and not by_row:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cpp._known_rows import known_attrs
 from pymc_cpp._options import Options
 from pymc_cpp._results import advice
 from pymc_cpp._results.flags import describe_rows
@@ -17,15 +18,14 @@ from pymc_cpp.core.prediction.extrapolation import KeptRanges
 from pymc_cpp.core.prediction.outputs import OutputBuilder
 from pymc_cpp.core.prediction.predictors import ConditionedDraws, PredictorDraws, own_draws
 from pymc_cpp.core.prediction.specification import OutputSpecification
-from pymc_cpp.core.robust.driver import RobustFit, reweight
-from pymc_cpp.core.robust.row_sets import stretched_curves
+from pymc_cpp.core.robust.distortions import stretched_curves
+from pymc_cpp.core.robust.driver import KnownRows, RobustFit, robust_fit
 from pymc_cpp.core.robust.screening import screen
+from pymc_cpp.core.robust.weighting import describe, variance_inflation
 from pymc_cpp.core.validation.alpha import ALPHAS, cross_validate
 from pymc_cpp.readers import ModelSpecification
 
 Attrs = dict[str, Any]
-_LINEARISATIONS = 3  # the first mends the fit, and the others only rows near the edge
-_TRIMMED = 0.2  # twice the share of errors that routine data have at worst (Hampel, 1986)
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,15 @@ class PreparedFit:
 
 
 @np.errstate(all="ignore")  # a likelihood is often evaluated far in its tails
-def prepare(specification: ModelSpecification, options: Options) -> PreparedFit:
+def prepare(specification: ModelSpecification, options: Options, known: KnownRows) -> PreparedFit:
     """Flag the training rows; on request weight them, transform the noise and choose alpha."""
     plain, transform = central_posterior(specification.model), options.variance_transform
     divergence = resolve_divergence(options.divergence, options.alpha)
     plain.check_options(divergence, transforms_variance=transform is not None)
 
-    posterior, flags, attrs = (_robust if options.robust else _plain)(specification, plain)
+    posterior, flags, attrs = (
+        _robust(specification, plain, known) if options.robust else _plain(specification, plain)
+    )
     if transform is not None:
         posterior = transform_variance(posterior, transform)
     attrs |= _chosen_alpha(posterior) if options.tuned else {"alpha": options.alpha}
@@ -96,93 +98,44 @@ def _plain(
     specification: ModelSpecification, plain: ConditionalPosterior
 ) -> tuple[ConditionalPosterior, dict[str, Array], Attrs]:
     screening = screen(plain)
-    if screening.gain and not plain.model.likelihood.expects_outliers:
+    if sets := [x for x in screening.findings.account.errors.sets if x.kind != "code"]:
+        advice.warn_of_absorbed(specification.labels, sets)
+    elif screening.harmful and not plain.model.likelihood.expects_outliers:
         advice.warn_of_outliers(specification.labels, screening)
-    advice.warn_of_absorbed(specification.labels, screening.sets)
     likelihood = specification.attrs["likelihood"]
     advice.warn_if_overdispersed(likelihood, screening.variance_inflation, consequence="plain")
-    flags = describe_rows(
-        plain.model,
-        screening.sets,
-        screening.outlier,
-        screening.ambiguous,
-        screening.probability,
-        screening.standardised,
-    )
-    return plain, flags, {"method": "CPP as in Roy and Ghosh"}
+    return plain, describe_rows(screening.findings), {"method": "CPP as in Roy and Ghosh"}
 
 
-def robust_fit(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
-    """Run robust mode. A mean that is not linear is linearised again, until the flags rest."""
-    first = reweight(plain)
-    if first.diagnostics.outlier.all():
-        raise ValueError(
-            "No training row fits the rest of the model, so robust mode has none to keep. The "
-            "errors may lie in a prior, a Potential or another likelihood, which it cannot check. "
-            "Write censored rows with pm.Censored, or use robust=False."
-        )
-    if specification.linearise_without is None:
-        return first
-    robust = first
-    left_out, misfit = first.diagnostics.outlier, np.abs(first.diagnostics.standardised)
-    # Errors may have bent the curve so far that no line through it fits the other rows. So where
-    # only a losing fit sees any, the worst rows are trimmed for a trial.
-    if not left_out.any() and any(np.any(x.clean < 0.5) for x in first.diagnostics.fits):
-        left_out = misfit > np.quantile(misfit, 1 - _TRIMMED)
-    for _ in range(_LINEARISATIONS * left_out.any()):
-        if (model := specification.linearise_without(left_out)) is None:
-            if robust.diagnostics.outlier.any():
-                advice.warn_of_one_linearisation()
-            break
-        robust = reweight(central_posterior(model))
-        if not (flags := robust.diagnostics.outlier).any():
-            return robust if first.diagnostics.outlier.any() else first
-        if np.array_equal(flags, left_out):
-            break
-        left_out = flags
-    return robust
-
-
-def find_errors(specification: ModelSpecification, plain: ConditionalPosterior) -> RobustFit:
-    """Run robust mode on the training rows, and warn where its flags need care."""
-    robust = robust_fit(specification, plain)
-    diagnostics = robust.diagnostics
-    advice.warn_if_no_majority(diagnostics)
-    advice.warn_of_sets(robust.sets)
-    if diagnostics.outlier.any():
+def checked_robust_fit(
+    specification: ModelSpecification, plain: ConditionalPosterior, known: KnownRows, use: str
+) -> RobustFit:
+    """Run robust mode, and warn where its flags need care for some `use`."""
+    robust = robust_fit(plain, specification.linearise_without, known)
+    findings, labels = robust.findings, specification.labels
+    if robust.stale:
+        advice.warn_of_one_linearisation()
+    advice.warn_if_no_majority(findings.outlier[~known.drop])
+    advice.warn_of_sets(findings.account.errors.sets)
+    if findings.outlier.any():
         advice.warn_of_unchecked_data(specification.potentials)
-    advice.warn_of_stretched_curves(stretched_curves(plain, diagnostics.outlier))
+    advice.warn_of_stretched_curves(stretched_curves(plain, findings.outlier))
     advice.warn_of_pinned_effects(robust.pinned)
-    advice.warn_of_rival(specification.labels, diagnostics.outlier, diagnostics.rival)
-    advice.warn_if_ambiguous(specification.labels, diagnostics.ambiguous)
+    advice.warn_of_rival(labels, findings.account.errors.wrong, findings.rival)
+    advice.warn_if_ambiguous(labels, findings.ambiguous)
+    inflation = variance_inflation(robust.posterior)
+    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence=use)
     return robust
-
-
-def robust_flags(robust: RobustFit) -> dict[str, Array]:
-    """Describe the training rows as robust mode sees them."""
-    rows = robust.diagnostics
-    return describe_rows(
-        robust.posterior.model,
-        robust.sets,
-        rows.outlier,
-        rows.ambiguous,
-        robust.probability,
-        rows.residual,
-        rows.rival,
-    )
 
 
 def _robust(
-    specification: ModelSpecification, plain: ConditionalPosterior
+    specification: ModelSpecification, plain: ConditionalPosterior, known: KnownRows
 ) -> tuple[ConditionalPosterior, dict[str, Array], Attrs]:
-    robust = find_errors(specification, plain)
-    diagnostics = robust.diagnostics
-    inflation = robust.outliers.variance_inflation(diagnostics.best)
+    robust = checked_robust_fit(specification, plain, known, "robust")
     advice.warn_if_distorted(robust.distorted)
-    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence="robust")
 
     parts = [specification.attrs["approximation"], "row weights and noise law fitted at one draw"]
-    if specification.linearise_without is not None and diagnostics.outlier.any():
+    if specification.linearise_without is not None and robust.findings.outlier.any():
         parts.append("linearised again without the outliers, if the model has a gradient")
     if robust.moved:
         parts.append("hyperparameter draws moved to a Normal approximation under those weights")
@@ -191,10 +144,11 @@ def _robust(
     attrs = {
         "method": "CPP on reweighted rows: an extension by pymc_cpp, not the paper's method",
         "refit_advised_for": ", ".join(robust.distorted) or "none",
-        "noise_law": robust.outliers.describe(diagnostics.best),
+        "noise_law": describe(robust.findings.account),
         "approximation": "; ".join(part for part in parts if part != "none"),
+        **known_attrs(known, specification.labels),
     }
-    return robust.posterior, robust_flags(robust), attrs
+    return robust.posterior, describe_rows(robust.findings, known), attrs
 
 
 def _chosen_alpha(posterior: ConditionalPosterior) -> Attrs:

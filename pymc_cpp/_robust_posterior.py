@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cpp._preparation import find_errors
+from pymc_cpp._known_rows import as_attr, known_attrs, read_known_rows
+from pymc_cpp._preparation import checked_robust_fit
 from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.groups import provenance
@@ -17,6 +18,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.robust.driver import KnownRows
 from pymc_cpp.core.sampling.hamiltonian import CHAINS, correct
 from pymc_cpp.core.sampling.nested import PARETO_LIMIT, nested_draws
 from pymc_cpp.readers import Fit, ModelSpecification, read_fit
@@ -35,6 +37,9 @@ def robust_posterior(
     model: Any = None,
     X: Any = None,
     var_name: str | None = None,
+    drop: Any = None,
+    keep: Any = None,
+    detect: bool = True,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Container:
@@ -105,12 +110,14 @@ def robust_posterior(
     with single_threaded_blas(), progress_bar(progressbar):
         training, fit = None if X is None else read_table(X, "X"), Fit(groups)
         specification = read_fit(fit, model, var_name, training, with_variables=True)
+        known = read_known_rows(specification.labels, drop, keep, detect)
         with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
-            posterior, attrs = _without_errors(specification, fit.size, generator)
+            posterior, attrs = _without_errors(specification, known, fit.size, generator)
     attrs = {
         "pymc_cpp_posterior": f"conditioned on the rows of {specification.name} that robust mode "
         "does not take for errors",
         **provenance(),
+        **known_attrs(known, specification.labels),
         **attrs,
     }
     if posterior is None:
@@ -129,14 +136,14 @@ def robust_posterior(
 
 
 def _without_errors(
-    specification: ModelSpecification, total: int, generator: np.random.Generator
+    specification: ModelSpecification, known: KnownRows, total: int, generator: np.random.Generator
 ) -> tuple[xr.Dataset | None, Attrs]:
     """Return the posterior group, or None if the user's own holds, and its attrs."""
     assert specification.variables is not None
-    robust = find_errors(specification, central_posterior(specification.model))
-    flags, likelihood = robust.diagnostics, specification.attrs["likelihood"]
-    inflation = robust.outliers.variance_inflation(flags.best)
-    advice.warn_if_overdispersed(likelihood, inflation, consequence="posterior")
+    robust = checked_robust_fit(
+        specification, central_posterior(specification.model), known, "posterior"
+    )
+    flags = robust.findings
     if not flags.outlier.any():
         return None, {"method": "the original draws, since no row is an error", "trusted": 1}
     variables = specification.variables()
@@ -147,6 +154,7 @@ def _without_errors(
     attrs |= {
         "trusted": int(not (doubt or robust.pinned)),
         DROPPED_ROWS: np.flatnonzero(flags.outlier),
+        "dropped_labels": as_attr(specification.labels[flags.outlier]),
     }
     return variables.posterior(free, generator), attrs
 

@@ -1,7 +1,6 @@
 """The oracles are refits without the wrong rows, and quadrature."""
 
 import copy
-from dataclasses import replace
 
 import arviz as az
 import bambi as bmb
@@ -22,8 +21,9 @@ from pymc_cpp import _robust_posterior
 from pymc_cpp.readers import Fit, read_fit
 
 
-def robust(fit, model=None):
-    return recorded(pymc_cpp.robust_posterior, fit, model=model, random_seed=0, progressbar=False)
+def robust(fit, model=None, **options):
+    options |= dict(model=model, random_seed=0, progressbar=False)
+    return recorded(pymc_cpp.robust_posterior, fit, **options)
 
 
 def gaps_and_ratios(ours, theirs):
@@ -93,9 +93,7 @@ def test_a_skewed_posterior_is_corrected_though_a_dropped_row_overflows():
         eta = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * pm.Data("x", x)
         pm.Poisson("y", pm.math.exp(eta), observed=y)
     fit = kept("errors overflow", lambda: sample(model, 1000, init="adapt_diag"))
-    with pytest.MonkeyPatch.context() as patch:
-        flag_rows(patch, np.arange(4))
-        ours, said = robust(fit, model)
+    ours, said = robust(fit, model, drop=range(4), detect=False)
     assert not said
     for name, grid in ("a", a), ("b", b):
         drawn, mean = flat(ours, "posterior", name), np.sum(masses * grid)
@@ -105,17 +103,6 @@ def test_a_skewed_posterior_is_corrected_though_a_dropped_row_overflows():
         assert stats.skew(drawn) == pytest.approx(
             np.sum(masses * ((grid - mean) / sd) ** 3), abs=0.3
         )
-
-
-def flag_rows(patch, rows):
-    find = _robust_posterior.find_errors
-
-    def flagging(*arguments):
-        found = find(*arguments)
-        outlier = np.isin(np.arange(len(found.probability)), rows)
-        return replace(found, diagnostics=replace(found.diagnostics, outlier=outlier))
-
-    patch.setattr(_robust_posterior, "find_errors", flagging)
 
 
 MODELS = [(source, name) for source in (zoo, glms, hierarchies) for name in source.CASES]
@@ -131,9 +118,9 @@ MODELS = [(source, name) for source in (zoo, glms, hierarchies) for name in sour
 def test_with_all_rows_it_draws_what_pymc_drew(source, name, monkeypatch):
     model, fit = source.fitted(name)[:2]
     draw = _robust_posterior._draw
-    flag_rows(monkeypatch, [0])
     monkeypatch.setattr(_robust_posterior, "_draw", lambda v, rows, *x: draw(v, rows | True, *x))
-    ours, said = robust(fit, model)
+    first = recorded(pymc_cpp.outliers, fit, model=model, detect=False)[0].index[:1]
+    ours, said = robust(fit, model, drop=first, detect=False)
     assert "cannot be trusted" not in said
     assert list(groups(ours)["posterior"]) == list(groups(fit)["posterior"])
     # These fits are short, and have an effective size of about 100.

@@ -9,13 +9,13 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.prediction.extrapolation import KeptRanges
 from pymc_cpp.core.prediction.jackknife import jackknife_rank
-from pymc_cpp.core.robust.em import OutlierDiagnostics
-from pymc_cpp.core.robust.row_sets import RowSet, union
+from pymc_cpp.core.robust.errors import RowSet, union
 from pymc_cpp.core.robust.screening import Screening
 from pymc_cpp.core.validation.alpha import AlphaCurve
 
 _NAMED_ROWS = 5
 _FAR_SD = 8.0
+_MAJORITY = 0.55
 # On clean data a shift of d raises the error of the mean by a factor of sqrt(1 + d**2).
 _TYPICAL_SHIFT, _FAR_SHIFT = 0.5, 1.5
 _WIDER = {"Poisson": "NegativeBinomial", "Binomial": "BetaBinomial", "Exponential": "Gamma"}
@@ -40,10 +40,10 @@ _UNTRUSTED = (
 
 def warn_of_outliers(labels: Any, flags: Screening) -> None:
     """Name the worst training rows, and say what robust mode would gain."""
-    flagged = np.flatnonzero(flags.outlier)
-    worst = flagged[np.argsort(-np.abs(flags.standardised[flagged]))]
+    flagged = np.flatnonzero(flags.findings.outlier)
+    worst = flagged[np.argsort(-np.abs(flags.findings.account.standardised[flagged]))]
     warn(
-        f"{len(flagged)} of {len(flags.outlier)} training rows look like outliers; the worst are "
+        f"{len(flagged)} of {len(labels)} training rows look like outliers; the worst are "
         f"{_named(labels[worst])}, as labelled in cpp_diagnostics. The paper's CPP follows them. "
         f"Left out in turn, the rows score about {flags.gain:.2f} nats a row better with "
         f"robust=True, and its error on the other rows is {flags.error_ratio:.2g} times this "
@@ -74,7 +74,7 @@ def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
 
 def warn_of_sets(sets: Sequence[RowSet]) -> None:
     """Name the groups and the runs that robust mode has set aside."""
-    if doubtful := [x for x in sets if x.may_be_real]:
+    if doubtful := [x for x in sets if x.kind in ("group", "run")]:
         groups = any(x.kind == "group" for x in doubtful)
         warn(
             f"robust=True has set aside rows that stand apart together: {_listed(doubtful)}. That "
@@ -85,7 +85,7 @@ def warn_of_sets(sets: Sequence[RowSet]) -> None:
 
 def warn_of_unscored_sets(sets: Sequence[RowSet]) -> None:
     """Say that leave-one-out scores cannot judge a set of rows."""
-    if doubtful := [x for x in sets if x.kind != "response"]:
+    if doubtful := [x for x in sets if x.kind != "code"]:
         warn(
             f"Robust mode sets aside rows that stand apart together: {_listed(doubtful)}. The "
             "scores cannot tell whether that is right, since each such row is predicted by its "
@@ -144,12 +144,12 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
         )
 
 
-def warn_if_no_majority(flags: OutlierDiagnostics) -> None:
+def warn_if_no_majority(outlier: Array) -> None:
     """Say that robust mode cannot tell the errors from the rest."""
-    if not flags.has_majority:
+    if np.mean(~outlier) < _MAJORITY:
         warn(
-            f"No clear majority of the training rows conforms: {flags.outlier.sum()} of "
-            f"{len(flags.outlier)} are flagged, and the predictions follow the rest. The data may "
+            f"No clear majority of the training rows conforms: {outlier.sum()} of "
+            f"{len(outlier)} are flagged, and the predictions follow the rest. The data may "
             "mix two populations. Look at cpp_diagnostics, and model the mixture."
         )
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cpp._results.containers import Container, read_groups
+from pymc_cpp._tables.labels import storable
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._version import __version__
 from pymc_cpp.core.prediction.specification import PER_DRAW, PROBABILITIES
@@ -21,19 +22,6 @@ PREDICTOR = "predictor_"
 def provenance() -> dict[str, Any]:
     """Return the attrs that every group carries."""
     return {"pymc_cpp_version": __version__, "pymc_cpp_format_version": FORMAT_VERSION}
-
-
-def storable(index: pd.Index) -> Array:
-    """Return row labels as an array that netCDF can hold."""
-    if isinstance(index, pd.DatetimeIndex):
-        return (index.tz_convert(None) if index.tz else index).to_numpy()
-    labels = index.to_flat_index()
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
-        return labels.to_numpy()
-    labels = pd.Index(labels.tolist(), tupleize_cols=False)
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
-        return labels.to_numpy()
-    return np.array([str(label) for label in labels])
 
 
 class Labeller:

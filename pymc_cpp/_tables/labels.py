@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables.cells import as_date, as_text
+from pymc_cpp._util.arrays import Array
 
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 _LETTER = r"[^\W\d_]"
@@ -91,6 +92,19 @@ class KnownLabels:
     def describe(self) -> str:
         """List the first few labels, for a message."""
         return shorten(self.labels)
+
+
+def storable(index: pd.Index) -> Array:
+    """Return row labels as an array that netCDF can hold."""
+    if isinstance(index, pd.DatetimeIndex):
+        return (index.tz_convert(None) if index.tz else index).to_numpy()
+    labels = index.to_flat_index()
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
+        return labels.to_numpy()
+    labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
+        return labels.to_numpy()
+    return np.array([str(label) for label in labels])
 
 
 def shorten(labels: Iterable[Any], most: int = 20) -> str:

@@ -1,4 +1,4 @@
-"""One progress bar for a whole call, which appears only once the call turns out to be long."""
+"""One progress bar for a whole call, which shows only while a long call lasts."""
 
 import sys
 import threading
@@ -17,7 +17,13 @@ class _TerminalDisplay:
         from rich.progress import Progress
 
         console = Console(stderr=True, force_jupyter=False)
-        self._progress = Progress(console=console, redirect_stdout=False, redirect_stderr=False)
+        self._progress = Progress(
+            console=console,
+            disable=not console.is_terminal,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
         self._task = self._progress.add_task("Preparing", total=None)
         self._progress.start()
 
@@ -33,8 +39,8 @@ class _NotebookDisplay:
 
     def __init__(self) -> None:
         self._handle = sys.modules["IPython.display"].DisplayHandle()
-        self._content, self._sent = self._bundle("Preparing", 0, None), time.monotonic()
-        self._handle.display(self._content, raw=True)
+        self._handle.display(self._bundle("Preparing", 0, None), raw=True)
+        self._sent = time.monotonic()
 
     @staticmethod
     def _bundle(phase: str, done: float, total: int | None) -> dict[str, str]:
@@ -47,13 +53,12 @@ class _NotebookDisplay:
         }
 
     def update(self, phase: str, done: float, total: int | None) -> None:
-        self._content = self._bundle(phase, done, total)
         if time.monotonic() - self._sent > _REFRESH_SECONDS:
-            self.close()
+            self._handle.update(self._bundle(phase, done, total), raw=True)
+            self._sent = time.monotonic()
 
     def close(self) -> None:
-        self._handle.update(self._content, raw=True)
-        self._sent = time.monotonic()
+        self._handle.update({"text/plain": ""}, raw=True)
 
 
 def _in_notebook() -> bool:
@@ -82,12 +87,10 @@ class _Bar:
                 "Preparing" if self.total is None else "Predicting", self.done, self.total
             )
 
-    def close(self, finished: bool) -> None:
+    def close(self) -> None:
         with self._lock:
             self._closed = True
             if self._display is not None:
-                if finished:
-                    self._display.update("Done", 1, 1)
                 self._display.close()
 
 
@@ -100,16 +103,15 @@ def progress_bar(enabled: bool) -> Iterator[None]:
     if not enabled or _current.get() is not None:
         yield
         return
-    bar, finished = _Bar(), False
+    bar = _Bar()
     timer = threading.Timer(_PATIENCE_SECONDS, bar.show)
     token = _current.set(bar)
     try:
         timer.start() if _PATIENCE_SECONDS else bar.show()
         yield
-        finished = True
     finally:
         timer.cancel()
-        bar.close(finished)
+        bar.close()
         _current.reset(token)
 
 

@@ -56,6 +56,10 @@ def read_fit(
     if training is not None:
         names = [*(training.labels() or ()), *specification.names]
         specification = replace(specification, width=len(training.columns()), names=names)
+        labels, index = specification.labels, training.index.to_flat_index()
+        # Rows that the model does not label are numbered, and take the labels that they have in X.
+        if "_dim_" in str(labels.name) and labels.isin(range(len(index))).all():
+            specification = replace(specification, labels=index[labels].rename(labels.name))
     specification = specification.with_latent_at(
         partial(_explain_twice, specification.model.latent_at)
     )

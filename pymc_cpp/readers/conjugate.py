@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import stdtrit
 
 from pymc_cpp._tables import Table
+from pymc_cpp._tables.labels import storable
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.linalg.dense import DensePosterior
@@ -25,6 +28,7 @@ from pymc_cpp.readers.specification import ModelSpecification
 from pymc_cpp.readers.variables import Draws, Variables
 
 CONJUGATE_MARK = "pymc_cpp_conjugate"
+_LEVEL = "index_level_"
 _FALSE_ALARMS = 1e-9
 
 
@@ -44,6 +48,29 @@ class _ConjugateVariables(Variables):
 
     def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
         return self._fit.laid_out(free)
+
+
+def stored_index(index: pd.Index) -> dict[str, Any]:
+    """Return the variables that hold what `storable` loses of an index: its levels and types."""
+    if index.nlevels == 1 and index.equals(pd.Index(storable(index))):
+        return {}
+    variables = {}
+    for place in range(index.nlevels):
+        level = index.get_level_values(place)
+        kind = str(level.dtype) if level.inferred_type == "period" else level.inferred_type
+        zone = getattr(level, "tz", None)
+        zone = getattr(zone, "key", None) or getattr(zone, "zone", "UTC") if zone else ""
+        variables[f"{_LEVEL}{place}"] = "obs", storable(level), {"kind": kind, "time_zone": zone}
+    return variables
+
+
+def _level(stored: xr.DataArray) -> pd.Index:
+    level, kind = pd.Index(stored.to_numpy()), stored.attrs["kind"]
+    if zone := stored.attrs["time_zone"]:
+        return level.tz_localize("UTC").tz_convert(zone)
+    if kind == "date":
+        return pd.Index(pd.DatetimeIndex(level).date)
+    return pd.PeriodIndex(level, dtype=kind) if kind.startswith("period") else level
 
 
 def _check_draws(model: LatentGaussianModel, beta: Array) -> str:
@@ -97,6 +124,9 @@ def read_conjugate(fit: Fit, var_name: str | None, training: Table | None) -> Mo
         return {"design": match([lone], table, training)[0]}
 
     labels = fit.row_labels(name, len(model.response))
+    if levels := [_level(x) for key, x in fit.constants.items() if str(key).startswith(_LEVEL)]:
+        index = pd.MultiIndex.from_arrays(levels).to_flat_index() if levels[1:] else levels[0]
+        labels = index.rename(labels.name)
     attrs = {"reader": "conjugate", "likelihood": "Normal", "approximation": "none"}
     attrs["data_check"] = (
         _check_draws(model, fit.draws("beta")) if "beta" in fit.posterior else "none"

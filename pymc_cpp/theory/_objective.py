@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._preparation import robust_fit
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import flag, positive_number, probability
@@ -18,7 +17,7 @@ from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.posterior.base import ObjectiveCurve
 from pymc_cpp.core.posterior.exact import ExactObjective
 from pymc_cpp.core.posterior.noise_variance import transform_variance
-from pymc_cpp.core.robust.driver import reweight
+from pymc_cpp.core.robust.driver import reweight, robust_fit
 from pymc_cpp.core.robust.laplace_adjustment import LaplaceAdjustment
 from pymc_cpp.readers import Fit, read_fit
 
@@ -104,7 +103,7 @@ class Objective:
         posterior = central_posterior(self._model)
         posterior.check_options(self._divergence)
         if self._robust:
-            posterior = robust_fit(specification, posterior).posterior
+            posterior = robust_fit(posterior, specification.linearise_without).posterior
         if draw is not None:
             posterior = posterior.at(posterior.model.hyper.draws[draw])
         self._posterior, self._curve = posterior, self._curve_of(posterior)

@@ -120,11 +120,18 @@ def test_predictive_draws_are_seeded_and_spread_as_stated(fit):
     np.testing.assert_allclose(np.corrcoef(z.T), expected, atol=0.07)
 
 
-@pytest.mark.parametrize("progressbar", [True, False])
-def test_long_runs_show_a_bar(fit, progressbar, capsys, monkeypatch):
+@pytest.mark.parametrize(("progressbar", "terminal"), [(True, "1"), (False, "1"), (True, "0")])
+def test_long_runs_show_a_bar_and_leave_none(fit, progressbar, terminal, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
+    monkeypatch.setenv("TERM", "xterm")
     pymc_cpp.predict(fit, X_NEW, progressbar=progressbar)
-    assert ("100%" in capsys.readouterr().err) == progressbar
+    shown = capsys.readouterr().err
+    if progressbar and terminal == "1":
+        assert "Predicting" in shown
+        assert shown.endswith("\x1b[2K")  # erases the line
+    else:
+        assert not shown.strip()
 
 
 def test_a_notebook_gets_one_output_without_escape_codes(fit, capsys, monkeypatch):
@@ -140,5 +147,5 @@ def test_a_notebook_gets_one_output_without_escape_codes(fit, capsys, monkeypatc
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
     pymc_cpp.predict(fit, X_NEW)
     assert len(shown) == 1
-    assert updates[-1]["text/plain"] == "Done 100%"
+    assert updates[-1] == {"text/plain": ""}
     assert capsys.readouterr().err == ""

@@ -27,6 +27,8 @@ class TrainingColumn:
     place : tuple, optional
         For a predictor that coefficients act on, its key and its column in encoded rows. An
         exposure or a number of trials has none, since any value of those is predicted as well.
+    is_size : bool
+        Whether it is an exposure or a number of trials. A large one makes no row wrong.
     counts_steps : bool
         Whether the values are the steps of a latent series.
     may_jump : bool
@@ -38,6 +40,7 @@ class TrainingColumn:
     group_at: Callable[[Rows], Array] | None = None
     labels: Sequence[Any] | Mapping[int, Any] | None = None
     place: tuple[str, int] | None = None
+    is_size: bool = False
     counts_steps: bool = False
     may_jump: bool = False
 

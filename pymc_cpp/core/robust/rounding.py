@@ -1,6 +1,6 @@
-"""Tied and rounded responses. Unchecked, a mixture takes the ties for the clean rows.
+"""Tied and rounded responses. Unchecked, the ties would pass for clean rows with no noise at all.
 
-Rounding to a step ``h`` gives noise of variance up to ``h**2 / 4``, which no fit can remove.
+Rounding to a step ``h`` gives noise of sd up to ``h / 2``, which no fit can remove.
 """
 
 import numpy as np
@@ -8,40 +8,42 @@ import numpy as np
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.matrices import ModelMatrices
 
-_COARSE = 0.6  # as for Normal noise whose sd is 0.6 steps
+_TIED = 2 / 3  # with fewer distinct values for each row, ties are the rule
+_FEW = 0.1  # as a share of the ties: so few rows beside them may all be errors
+_COARSE = 0.6  # the share of Normal noise within half a step, if its sd is 0.6 steps
 
 
 def rounding_step(response: Array) -> float:
-    """Return the least gap between repeated responses, if most are repeated; else 0."""
-    values, counts = np.unique(response, return_counts=True)
-    repeated = values[counts > 1]
-    tied = len(repeated) > 1 and len(values) <= 2 * len(response) / 3
-    return float(np.diff(repeated).min()) if tied else 0.0
+    """Return how far the rows that tie at the median lie from the typical row beside them."""
+    values = np.unique(response)
+    if len(values) > _TIED * len(response):
+        return 0.0
+    distance = np.abs(response - np.quantile(response, 0.5, method="lower"))
+    others = np.sort(distance[distance > 0])
+    ties, step = len(response) - len(others), 0.0
+    if len(others) > _FEW * ties:  # a repeated code counts once in the second of these
+        step = min(others[min(ties, len(others)) // 2], np.median(np.unique(others)))
+    if np.all(values % 1 == 0):  # two whole numbers do not show the step; one may be a code
+        return 1.0 if len(values) <= 2 else max(step, 1.0)
+    return float(step)
 
 
 def least_noise(matrices: ModelMatrices, response: Array) -> float:
     """Return a floor under the noise variance, so that ties and exact fits cannot collapse it."""
-    n, centre = len(response), np.median(response)
+    centre = np.median(response)
     distance = np.abs(response - centre)
     spread = np.median(distance[distance > 0]) if distance.any() else np.sqrt(matrices.noise.mean())
-    floor = max((1e-7 * spread) ** 2, (1e-13 * centre) ** 2)  # rounding
+    floor = max((1e-7 * spread) ** 2, (1e-13 * centre) ** 2)  # the digits of a float
     if matrices.kernel is not None:
         floor = max(floor, 1e-10 * np.diag(matrices.kernel).mean())
-    values, counts = np.unique(response, return_counts=True)
-    if 1 < len(values) <= 2 * n / 3:
-        untied, grain = response != values[np.argmax(counts)], rounding_step(response) ** 2 / 4
-        if 0.15 < untied.mean() < 0.6:  # one value, such as 0, could pass for all the clean rows
-            gap = np.median(np.abs(response - np.median(response[~untied]))[untied])
-            grain = max(grain, (gap - np.sqrt(grain)) ** 2)  # rounding explains half a step of it
-        floor = max(floor, min(grain, matrices.noise.mean()))
-    return float(floor)
+    return float(max(floor, min(rounding_step(response) ** 2 / 4, matrices.noise.mean())))
 
 
-def coarse_step(response: Array, residual: Array) -> float:
-    """Return the step of the responses, if most residuals lie within half of it; else 0.
+def is_coarse(response: Array, residual: Array) -> bool:
+    """Tell whether most residuals lie within half a step of the responses.
 
     Such residuals are peaked and uneven through rounding alone. Weights that followed them would
     favour the commonest value, and flatten the mean.
     """
-    step = rounding_step(response)
-    return step if np.mean(np.abs(residual - np.median(residual)) < step / 2) > _COARSE else 0.0
+    near = np.abs(residual - np.median(residual)) < rounding_step(response) / 2
+    return bool(near.mean() > _COARSE)

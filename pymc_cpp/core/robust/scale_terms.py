@@ -7,12 +7,6 @@ from scipy import sparse
 
 from pymc_cpp._util.arrays import Array, Matrix, to_dense
 
-# Prior sd on the log scale: the level, then the three terms of `Trend`.
-TREND_PRIOR = np.array([np.inf, 0.15, 0.25, 0.05])
-TREND_ROWS = 60
-"""With n rows the prior variance of a trend is cut by ``n / (n + TREND_ROWS)``, since in a few rows
-an outlier at one end can pass for one."""
-CATEGORY_PRIOR = 1.5
 _SMALLEST_CATEGORY = 5
 _MOST_VALUES = 3  # in a column that codes a category: dummies have two, sum contrasts three
 _MOST_CELLS = 30
@@ -81,7 +75,7 @@ class Categories:
     def _matches(self, design: Matrix) -> Array:
         if not self._columns.size:
             return np.zeros((design.shape[0], 0), dtype=bool)
-        return np.isclose(to_dense(design[:, self._columns]), self._values, rtol=1e-9, atol=0)
+        return np.isclose(to_dense(design[:, self._columns]), self._values, rtol=1e-13, atol=0)
 
     def _all(self, design: Matrix) -> Matrix:
         matches = self._matches(design)

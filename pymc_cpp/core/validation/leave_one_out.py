@@ -29,8 +29,7 @@ from pymc_cpp.core.model.observation import NonGaussian
 from pymc_cpp.core.objective.divergences import Divergence
 from pymc_cpp.core.posterior import ConditionalPosterior
 from pymc_cpp.core.posterior.base import LeaveOneOutScores
-from pymc_cpp.core.robust.driver import RobustFit
-from pymc_cpp.core.robust.em import run_em
+from pymc_cpp.core.robust.driver import RobustFit, without_fold
 from pymc_cpp.core.robust.laplace_adjustment import LaplaceAdjustment
 
 Smooth = Callable[[Array], tuple[Array, Array]]
@@ -239,25 +238,12 @@ def _optimism(robust: RobustFit, shift: Array) -> Array:
     A fold's rows go back in, as the fit without them weights them. The hyperparameters are held,
     and with them the level of the noise, since the importance weights see to those.
     """
-    outliers, best = robust.outliers, robust.diagnostics.best
-    close = [x for x in robust.diagnostics.fits if x.score > best.score - outliers.rival_nats]
-    rivals, n = list(filter(None, map(outliers.resumed, close))), len(shift)
-    gain = np.zeros((4, n))
-    if not rivals:
+    gain = np.zeros((4, n := len(shift)))
+    if robust.posterior.gaussian is robust.accounts.plain.gaussian:  # nothing was fitted
         return gain
-
-    def scores(counted: Array) -> Array | None:
-        fits = [run_em(outliers, x, counted) for x in rivals]
-        fits.append(outliers.null_fit(counted, best))
-        if not any(fits):  # too few rows to fit the noise to
-            return None
-        fit = outliers.best([x for x in fits if x])
-        return np.array(outliers.held_out_posterior(fit, counted, best).loo_scores(shift))
-
-    whole = np.array(outliers.held_out_posterior(best, outliers.kept, best).loo_scores(shift))
+    whole = np.array(without_fold(robust, np.zeros(n, dtype=bool)).loo_scores(shift))
     for held in folds(np.zeros(n)):
-        if (without := scores(outliers.kept * ~held)) is not None:
-            gain[:, held] = (whole - without)[:, held]
+        gain[:, held] = (whole - without_fold(robust, held).loo_scores(shift))[:, held]
     return gain
 
 

@@ -217,6 +217,7 @@ def _training_columns(
             name,
             data[name].to_numpy(float),
             place=(f"raw {name}", 0) if name in predictors else None,
+            is_size=name not in predictors,
         )
         for name in frames.numeric
     }

@@ -156,7 +156,7 @@ class RowInputs:
             elif not (covariate.is_bound or covariate.is_index):
                 own = matrix_columns(key, values, covariate.labels, key)
                 known = row_input.variable in self._known_effects
-                columns += [replace(x, place=None) for x in own] if known else own
+                columns += [replace(x, place=None, is_size=True) for x in own] if known else own
         return columns
 
     def values(self, rows: Rows) -> Values:

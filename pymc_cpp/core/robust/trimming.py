@@ -1,38 +1,29 @@
-"""High-breakdown starts: guesses at the outliers that the outliers themselves cannot steer.
+"""Guesses at the wrong rows, from residuals that the errors themselves cannot steer.
 
-Least trimmed squares minimises the sum of the smallest half of the squared residuals. The shortest
-half of the plain residuals gives a second guess, for designs that are too wide for the first.
+Least trimmed squares minimises the sum of the smallest half of the squared residuals. `cut` and
+`split` then ask how many of the worst rows would pay for being errors, were the noise Normal.
 """
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.linalg import orth
 
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp.core.model.matrices import ModelMatrices
+from pymc_cpp.core.robust.prior import ErrorPrior
 
 _FEW_ROWS = 60
 _MAX_ROWS = 300
 _MAX_COLUMNS = 25
 _MAD_TO_SD = 1.4826
-OUTLYING = 2.5
-"""In sd: the usual cut after least trimmed squares (Rousseeuw and Leroy, 1987)."""
-_HIGH_LEVERAGE = 4.0  # in robust sd from a column's median
+_OUTLYING, _REFITS = 2.5, 3  # in sd: the usual cut (Rousseeuw and Leroy, 1987)
 _CLUSTER_WIDTH = 0.3  # as a share of its distance
-_REFITS = 3
-# In a large sample, a start is tried only if it would set this share of the rows aside.
-_MANY_ROWS, _NOVEL_SHARE = 200, 0.035
-_MODAL_SHARE = 0.45  # under a half, so that one of two equal populations is found
 _RIDGE = 1e-11  # it only rescues subsets that miss a category
+_SLACK = 2.0  # in nats: a guess that loses no more still matters to the probabilities
 
 
 def _smallest(values: Array, count: int) -> Array:
     """Mark the `count` smallest values along the last axis, and any that tie with them."""
     return values <= np.partition(values, count - 1, axis=-1)[..., count - 1, None]
-
-
-def robust_sd(residual: Array, share: float = 0.5) -> float:
-    """Return the sd of Normal residuals whose sizes have the same quantile at `share`."""
-    return float(np.quantile(np.abs(residual), share) / ndtri(0.5 + share / 2))
 
 
 def _trimmed_squares(
@@ -64,7 +55,7 @@ def _trimmed_squares(
     return fits[[keys.index(key) for key in dict.fromkeys(keys)][:keep]]
 
 
-def _outlyingness(columns: Array) -> Array:
+def outlyingness(columns: Array) -> Array:
     """Return each row's largest distance from a column's median, in that column's robust sd."""
     sample = slice(None, None, len(columns) // 1000 + 1)
     distance = np.abs(columns - np.median(columns[sample], axis=0))
@@ -81,11 +72,6 @@ def slope_columns(training: ModelMatrices) -> Array:
     return to_dense(training.design[:, common[: min(_MAX_COLUMNS, n // 3)]])
 
 
-def high_leverage_rows(training: ModelMatrices) -> Array:
-    """Mark the rows that are far from most others in some predictor, with shape (n,)."""
-    return _outlyingness(slope_columns(training)) > _HIGH_LEVERAGE
-
-
 def densest_cluster(residual: Array, outlying: Array) -> Array:
     """Mark the outlying rows that lie near the size which most of them have."""
     if outlying.sum() < 2:
@@ -98,51 +84,57 @@ def densest_cluster(residual: Array, outlying: Array) -> Array:
     return outlying & (np.abs(residual - centre) < 2 * _CLUSTER_WIDTH * abs(centre))
 
 
-def _outlying(residual: Array, rank: int, share: float = 0.5) -> Array:
-    """Cut at `OUTLYING` sd of the majority, which a fit of some `rank` has made look too tight."""
-    sd, n = robust_sd(residual, share) * (1 + 5 / max(len(residual) - rank, 1)), len(residual)
-    for _ in range(_REFITS):
-        within = np.abs(residual) <= OUTLYING * sd
-        sd = min(sd, np.sqrt(np.sum(residual[within] ** 2) / max(within.sum() - rank, n / 4)))
-    return ~within
-
-
-def around_the_mode(residual: Array, sd: Array) -> tuple[Array, Array]:
-    """Return the rows far from the densest part of some residuals, and the residuals from it."""
-    ordered, half = np.sort(residual), int(_MODAL_SHARE * len(residual))
-    first = np.argmin(ordered[half:] - ordered[: len(ordered) - half])
-    centred = residual - np.median(ordered[first : first + half + 1])
-    return _outlying(centred / sd, 1, _MODAL_SHARE), centred
-
-
-def is_novel(outlying: Array, others: list[Array]) -> bool:
-    """Tell whether a guess at the outliers differs enough from some others to be worth a fit."""
-    least = _NOVEL_SHARE * len(outlying) if len(outlying) > _MANY_ROWS else 1
-    return all(np.sum(outlying != other) >= least for other in others)
-
-
-def trimmed_fits(training: ModelMatrices, response: Array) -> list[tuple[Array, Array]]:
-    """Return the outlying rows and the residuals of the best few least trimmed squares fits."""
-    n, scale = len(response), 1 / np.sqrt(training.noise)
-    design = slope_columns(training)
-    design = design[:, design.any(axis=0)] * scale[:, None]
-    if not design.size:
-        return []
-    design = design / np.abs(design).max(axis=0)
-    spreads, axes = np.linalg.eigh(design.T @ design)
-    clear = spreads > 1e-13 * spreads[-1]
-    basis = design @ (axes[:, clear] / np.sqrt(spreads[clear]))
-    target, rank = (response - training.offset) * scale, int(clear.sum())
+def trimmed_residuals(training: ModelMatrices, target: Array, noise: Array, kept: Array) -> Array:
+    """Return the residuals, of shape (k, n), of the best few least trimmed squares fits."""
+    scale = 1 / np.sqrt(noise[kept])
+    design = slope_columns(training)[kept]
+    if not (design := design[:, design.any(axis=0)] * scale[:, None]).size:
+        return np.empty((0, len(kept)))
+    basis = orth(design := design / np.abs(design).max(axis=0), 1e-12)
+    (n, rank), target = basis.shape, (target - training.offset)[kept] * scale
     residual = target - basis @ (basis.T @ target)
-    guides = np.stack([residual, -residual, _outlyingness(target[:, None]), _outlyingness(design)])
+    guides = np.stack([residual, -residual, outlyingness(target[:, None]), outlyingness(design)])
     fits = list(_trimmed_squares(basis, target, guides, 0.5, keep=3 if n <= _FEW_ROWS else 1))
     if n <= _FEW_ROWS:  # half of a few rows can fit well by chance
         fits += list(_trimmed_squares(basis, target, guides, 0.75, keep=2))
-    found = []
-    for fit in fits:
-        for _ in range(_REFITS):
-            within = ~(outlying := _outlying(target - basis @ fit, rank))
-            gram = basis[within].T @ basis[within] + _RIDGE * np.eye(rank)
-            fit = fit + np.linalg.solve(gram, (target - basis @ fit)[within] @ basis[within])
-        found.append((outlying, (target - basis @ fit) / scale))
-    return found
+    residuals = np.zeros((len(fits), len(kept)))
+    for place, fit in enumerate(fits):
+        for _ in range(_REFITS):  # half of the rows fit too tightly, most of all in a small sample
+            sizes = np.abs(residual := target - basis @ fit)
+            sd = _MAD_TO_SD * np.median(sizes) * (1 + 5 / max(n - rank, 1))
+            within = basis * (sizes <= _OUTLYING * sd)[:, None]
+            fit = fit + np.linalg.solve(
+                within.T @ within + _RIDGE * np.eye(rank), residual @ within
+            )
+        residuals[place, kept] = target - basis @ fit
+    return residuals
+
+
+def _normal_fit(squares: Array, count: Array | int, least_sd: float) -> Array:
+    """Return the log density of some Normal rows with this sum of squares, at their best sd."""
+    variance = np.maximum(squares / count, least_sd**2)
+    return -(count * np.log(2 * np.pi * variance) + squares / variance) / 2
+
+
+def cut(z: Array, least_sd: float, prior: ErrorPrior) -> Array:
+    """Mark the largest scores, as many as do best as lone errors; none if they all lose."""
+    n, sizes = len(z), np.sort(np.abs(z))
+    k, sd = np.arange(n // 2 + 1), max(_MAD_TO_SD * sizes[(n - 1) // 2], least_sd)
+    totals = _normal_fit(np.cumsum(sizes**2)[n - 1 - k], n - k, least_sd) + prior.log_rows(k, n)
+    totals[1:] += np.cumsum(prior.log_size(sizes[n - k[1:]], sd)) + _SLACK
+    return np.abs(z) > sizes[n - 1 - np.argmax(totals)]
+
+
+def split(z: Array, least_sd: float, prior: ErrorPrior) -> Array:
+    """Mark the scores at one end that do best as a cluster; none if they all lose."""
+    n, ordered = len(z), np.sort(z := z - z.mean())
+    k = np.arange(1, n)
+    shift, size = -np.cumsum(ordered)[:-1] * n / (k * (n - k)), np.minimum(k, n - k)
+    squares = np.maximum(z @ z - shift**2 * k * (n - k) / n, 0.0)
+    gains = _normal_fit(squares, n, least_sd) - _normal_fit(z @ z, n, least_sd)
+    gains += prior.log_rows(size, n) - prior.log_rows(0, n) - prior.together
+    apart = shift > prior.least_shift * np.maximum(np.sqrt(squares / n), least_sd)
+    if not (gains := np.where(apart & (size > 1), gains, 0.0)).max(initial=0.0) > 0:
+        return np.zeros(n, dtype=bool)
+    lower = z <= ordered[np.argmax(gains)]
+    return lower if lower.mean() <= 0.5 else ~lower

@@ -1,0 +1,175 @@
+"""Proposers suggest accounts to the search. None judges: a poor suggestion costs only time."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from pymc_cpp._util.arrays import Array, to_dense
+from pymc_cpp.core.robust import scans, trimming
+from pymc_cpp.core.robust.account import Account
+from pymc_cpp.core.robust.errors import CLEAN, CLUSTER, LONE, Errors, RowSet, union
+from pymc_cpp.core.robust.scores import WorkingModel
+from pymc_cpp.core.robust.search import Proposer, Search, undragged
+
+_DELETIONS = 20
+TRIMMED = 0.12  # a little more than routine data have wrong (Hampel et al., 1986)
+_MISFIT = 2.0  # standard errors of the scores' skewness or kurtosis
+_UNEXPECTED = 2.0  # in sd
+_MASKED = 8.0  # times the median size of a residual
+_CURVE_COLUMNS = 10  # with more, the coefficients can follow the clean rows by themselves
+_SETS, _RESCANS = 3, 2  # in one round
+
+
+def _cut(search: Search, account: Account, working: WorkingModel, z: Array) -> Array:
+    """Mark the rows that `trimming.cut` takes for errors, among those in no set."""
+    posterior, wrong = search.posterior, np.zeros(len(z), dtype=bool)
+    rows = (posterior.counts > 0) & ~account.errors.replaced
+    wrong[rows] = trimming.cut(z[rows], posterior.least_sd(working).mean(), posterior.prior)
+    return wrong & posterior.free
+
+
+def _concentrate(search: Search, account: Account, wrong: Array) -> None:
+    """From a guess, refit and cut the scores in turn, and propose the rows on which that ends."""
+    working, seen = account.working, []
+    for step in range(_DELETIONS):
+        seen.append(wrong.tobytes())
+        working = search.posterior.working(account.errors.with_causes(LONE * wrong), working)
+        scores = working.unweighted.scores
+        wanted = _cut(search, account, working, z := scores.studentised)
+        if step < _DELETIONS - 1:
+            wanted &= wrong | undragged(wanted & ~wrong, working, z, scores.leverage_odds)
+        if (wrong := wanted).tobytes() in seen:
+            break
+    _propose(search, account, wrong, scores.value)
+
+
+def _propose(
+    search: Search, parent: Account, wrong: Array, sizes: Array, move: bool | None = None
+) -> None:
+    """Propose some rows as lone errors, and those of about the same size as a cluster."""
+    lone = search.score(parent.errors.with_causes(LONE * wrong), parent, move)
+    sizes = lone.fitted.scores.value if lone else sizes
+    causes = np.where(trimming.densest_cluster(sizes, wrong), CLUSTER, LONE * wrong)
+    cluster = search.score(parent.errors.with_causes(causes), lone or parent)
+    for account in sorted(filter(None, [lone, cluster]), key=lambda x: -x.log_weight):
+        search.climb(account)
+
+
+def worst_rows(search: Search, account: Account) -> None:
+    """Delete the worst rows in turn. Then split what is left into a majority and a cluster."""
+    _concentrate(search, account, account.errors.causes != CLEAN)
+    posterior, working, causes = search.posterior, account.working, account.errors.causes.copy()
+    rows = np.flatnonzero(working.counts > 0)
+    z, least_sd = working.unweighted.scores.studentised[rows], posterior.least_sd(working).mean()
+    if (apart := rows[trimming.split(z, least_sd, posterior.prior)]).size:
+        causes[causes == CLUSTER], causes[apart] = LONE, CLUSTER
+        search.climb(search.score(account.errors.with_causes(causes), account))
+
+
+def rows_at_a_bound(search: Search, account: Account) -> None:
+    """Propose as a cluster the unexpected responses at a bound, such as false zeros."""
+    scores = account.working.unweighted.scores
+    for end in (scores.lower, scores.upper) if account is search.null else ():
+        rows = np.isinf(end) & (np.abs(scores.studentised) > _UNEXPECTED)
+        if rows.sum() > 1:
+            search.climb(search.score(Errors(CLUSTER * rows), account, move=True))
+
+
+def hidden_rows(search: Search, account: Account) -> None:
+    """Start from rows that can hide one another: by least trimmed squares, and far ones."""
+    if account is not search.null:
+        return
+    working, posterior = account.working, search.posterior
+    fit = working.matrices, working.target, working.noise, working.counts > 0
+    residuals = trimming.trimmed_residuals(*fit) if working.posterior.closed_form else ()
+    guesses = [_cut(search, account, working, x) for x in residuals]
+    guesses += [posterior.far, *scans.far_values(working.posterior.model.response)]
+    for guess in np.unique(np.array(guesses) & posterior.free, axis=0):
+        if guess.any() and guess.mean() < 0.5:
+            _concentrate(search, account, guess)
+            if posterior.moves and not working.posterior.closed_form:  # a dispersion may hide them
+                _propose(search, account, guess, working.unweighted.scores.value, move=True)
+
+
+def _bends(account: Account) -> bool:
+    """Tell whether the hyperparameters set the shape of a nonlinear mean."""
+    model = account.working.posterior.model
+    if (
+        account.working.matrices.sparsity
+        or account.working.matrices.design.shape[1] > _CURVE_COLUMNS
+    ):
+        return False
+    spans = [
+        np.c_[x.offset, to_dense(x.design)] for x in map(model.latent, model.hyper.draws[[0, -1]])
+    ]
+    return np.linalg.matrix_rank(np.hstack(spans)) > np.linalg.matrix_rank(spans[0])
+
+
+def absorbed_rows(search: Search, account: Account) -> None:
+    """Find the hyperparameters without the worst rows, where they may have absorbed errors.
+
+    That is so for a dispersion under a link, the shape of a curve, and noise that varies by row.
+    """
+    working, scores = account.working, account.working.unweighted.scores
+    if account is not search.null:
+        return
+    z, guesses = scores.studentised, []
+    if not working.posterior.closed_form:
+        kept = z[working.counts > 0]
+        moments = np.array([stats.skew(kept), stats.kurtosis(kept) / 2]) * np.sqrt(len(kept) / 6)
+        if np.abs(moments).max() > _MISFIT:
+            guesses.append(np.sign(moments[0]) * z if abs(moments[0]) > _MISFIT else np.abs(z))
+    elif np.ptp(working.noise) > 0:
+        size = np.abs(z) * np.sqrt(working.noise)
+        guesses += [size] * int(size.max() > _MASKED * np.median(size))
+    guesses += [np.abs(z)] * int(_bends(account))
+    for misfit in guesses:
+        wrong = misfit > np.quantile(misfit, 1 - TRIMMED)
+        if trimmed := search.score(account.errors.with_causes(LONE * wrong), account, move=True):
+            search.climb(trimmed)
+            wrong = trimmed.errors.causes != CLEAN
+            _propose(search, trimmed, wrong, trimmed.fitted.scores.value)
+            _concentrate(search, trimmed, wrong)
+
+
+def _with_sets(
+    search: Search, parent: Account, errors: Errors, sets: list[RowSet]
+) -> Account | None:
+    """Score some more sets, without the rows that are known, or in a set already."""
+    open_rows = search.posterior.free & ~union(len(errors.causes), errors.sets)
+    sets = [replace(x, rows=x.rows & open_rows) for x in sets if np.any(x.rows & open_rows)]
+    if not sets:
+        return None
+    cleared = np.any([scans.around(x) for x in sets], axis=0)
+    return search.score(errors.with_sets(sets, cleared), parent, move=True)
+
+
+def sets_of_rows(search: Search, account: Account) -> None:
+    """Add to the best account each of the sets that the scans find."""
+    finds = scans.scan(account.working, search.posterior.prior)
+    for _, sets in sorted(finds, key=lambda x: -x[0])[:_SETS]:
+        parent = search.best
+        if not (trial := _with_sets(search, parent, parent.errors, list(sets))):
+            continue
+        for _ in range(_RESCANS * (sets[0].kind == "run")):
+            without = search.posterior.working(
+                Errors(trial.errors.causes, parent.errors.sets), trial.working
+            )
+            runs = scans.other_ends(trial.errors.sets[-1], without)
+            others = [_with_sets(search, trial, parent.errors, [x]) for x in runs]
+            trial = max(filter(None, [trial, *others]), key=lambda x: x.log_weight)
+        search.climb(trial)
+        if sets[0].kind == "group":  # in a small group, most rows can be lone errors by chance
+            rows = union(len(parent.anchor), sets)
+            singly = parent.errors.with_causes(np.where(rows, LONE, trial.errors.causes))
+            search.climb(search.score(singly, trial, move=True))
+
+
+PROPOSERS: tuple[Proposer, ...] = (
+    hidden_rows,
+    worst_rows,
+    rows_at_a_bound,
+    absorbed_rows,
+    sets_of_rows,
+)
