@@ -51,11 +51,9 @@ def _select(labels: pd.Index, rows: Any, argument: str) -> Array:
         )
     rows = rows.to_series() if isinstance(rows, xr.DataArray) and rows.ndim else rows
     single = not pd.api.types.is_list_like(rows) or (isinstance(rows, tuple) and rows in labels)
-    values = (
-        rows
-        if isinstance(rows, pd.Series)
-        else pd.Series([rows] if single else list(rows), dtype=object)
-    )
+    values = rows
+    if not isinstance(rows, pd.Series):
+        values = pd.Series([rows] if single else list(rows), dtype=object)
     if pd.api.types.infer_dtype(values) == "boolean" and len(values):
         mask = values.eq(True).fillna(False).to_numpy(bool)
         if len(mask) == len(labels) and (values is not rows or values.index.equals(labels)):

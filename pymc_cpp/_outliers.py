@@ -45,7 +45,7 @@ def outliers(
 
     Parameters
     ----------
-    idata, model, X, var_name, progressbar
+    idata, model, X, var_name, drop, keep, detect, progressbar
         As for `predict`.
 
     Returns
@@ -65,7 +65,8 @@ def outliers(
     Raises
     ------
     ValueError
-        If the model is not supported, or the draws did not come from the model and its data.
+        If the model is not supported, the draws did not come from the model and its data, or
+        `drop` or `keep` does not name rows clearly.
     TypeError
         If `idata` is not an InferenceData or a DataTree, or another argument is of a type that
         cannot be used.
@@ -102,9 +103,8 @@ def outliers(
         specification = read_fit(Fit(read_groups(idata)), model, var_name, training)
         known = read_known_rows(specification.labels, drop, keep, detect)
         with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
-            robust = checked_robust_fit(
-                specification, central_posterior(specification.model), known, "flags"
-            )
+            plain = central_posterior(specification.model)
+            robust = checked_robust_fit(specification, plain, known, "flags")
             observed = specification.model.response
             expected, sd = _expected(specification.model, robust)
             distance = np.nan_to_num(np.abs(observed - expected) / sd)
@@ -131,11 +131,8 @@ def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Arr
         mean, sd = _uncensored(posterior, mean, sd)
     if (apart := union(len(mean), [x for x in account.errors.sets if x.kind == "group"])).any():
         # Such a group's shift would let its rows predict one another.
-        model = replace(
-            posterior.model,
-            latent=plain.latent,
-            weights=plain.case_weights * ~robust.findings.outlier,
-        )
+        weights = plain.case_weights * ~robust.findings.outlier
+        model = replace(posterior.model, latent=plain.latent, weights=weights)
         moments = central_posterior(model).loo_moments()
         mean[apart], sd[apart] = moments[0, apart], np.sqrt(moments[1, apart])
     return mean, sd

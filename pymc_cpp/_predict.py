@@ -69,6 +69,11 @@ def predict(
     robust : bool
         Discount the training rows that do not conform, and move the hyperparameter draws to
         match. This is an extension by this package, not the paper's method.
+    drop, keep : labels, a slice of labels, or a boolean Series, optional
+        In robust mode, training rows that are known to be wrong, and to be right. The labels are
+        those of `outliers`.
+    detect : bool
+        In robust mode, whether to look for errors besides those in `drop`.
     future_errors : bool
         In robust mode, whether new responses may be errors too, as often and as large as those
         of the training rows. False gives the draws, intervals and densities of a clean response.

@@ -118,9 +118,7 @@ class Predictor:
             tolerance,
             progressbar,
         )
-        if not self._options.robust and (
-            drop is not None or keep is not None or detect is not True
-        ):
+        if not robust and (drop is not None or keep is not None or detect is not True):
             raise ValueError(
                 "drop, keep and detect overrule the flags of robust mode, and the paper's "
                 "estimator uses every row. Add robust=True, or leave them out."

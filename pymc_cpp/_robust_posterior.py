@@ -55,7 +55,7 @@ def robust_posterior(
 
     Parameters
     ----------
-    idata, X, var_name, progressbar
+    idata, X, var_name, drop, keep, detect, progressbar
         As for `predict`.
     model : pymc.Model or bambi.Model, optional
         By default the model in context. Only a fit of `sample_conjugate` needs none.

@@ -1,13 +1,29 @@
+import inspect
 import logging
 
 import helpers
 import matplotlib
+import pymc as pm
 import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def _let_bambi_build_its_hsgp():
+    """Bambi 0.21 passes drop_first=False, which PyMC 6.5 no longer takes."""
+    if "drop_first" not in inspect.signature(build := pm.gp.HSGP.__init__).parameters:
+
+        def without_it(self, *arguments, drop_first=False, **options):
+            assert not drop_first
+            build(self, *arguments, **options)
+
+        pm.gp.HSGP.__init__ = without_it
+
+
+_let_bambi_build_its_hsgp()
 
 
 def pytest_addoption(parser):

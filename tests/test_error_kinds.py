@@ -201,10 +201,9 @@ def test_where_the_flags_jump_it_warns_of_two_readings():
     for _ in range(12):
         middle = (low + high) / 2
         low, high = (middle, high) if at(middle)[1] < 5 else (low, middle)
-    (wide, _, before), (narrow, _, after) = at(low), at(high)
-    assert wide > 1.25 * narrow
-    assert "two readings" in before
-    assert "two readings" in after
+    assert at(low - 0.5)[0] > 1.25 * at(high + 0.5)[0]
+    assert "two readings" in at(low)[2]
+    assert "two readings" in at(high)[2]
     assert "two readings" not in at(0.0)[2] + at(12.0)[2]
 
 

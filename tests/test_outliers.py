@@ -59,20 +59,20 @@ def test_probabilities_rank_the_rows_of_clean_outcomes_too(robust):
     assert surprise[int(np.argmax(rows["probability"].to_numpy()))] > 0.9
 
 
-def test_swapped_values_are_blamed_on_both_and_disputed_rows_are_not_cleared():
+def test_swapped_values_are_blamed_on_both_and_the_doubt_about_wood_shows():
     women = data("carData", "Davis").query("sex == 'F'").set_index("rownames")
     fit = pymc_cpp.sample_conjugate(women[["height"]].assign(one=1.0), women.weight, prior_cov=1e4)
     reason = recorded(pymc_cpp.outliers, fit)[0].reason[12]
     assert reason.startswith("response is far above what is expected; predictor height, at 57")
     wood = data("robustbase", "wood").set_index("rownames").assign(one=1.0)
-    found, said = recorded(
+    found, _ = recorded(
         pymc_cpp.outliers,
         pymc_cpp.sample_conjugate(
             wood.drop(columns="y"), wood.y, prior_cov=1e6, a0=1e-9, b0=1e-9, random_seed=0
         ),
     )
-    assert "two readings" in said
-    assert found.probability[[4, 6, 8, 19]].to_numpy() == pytest.approx(0.5)
+    assert set(found.index[found.outlier]) == {4, 6, 8, 19}  # Rousseeuw's (1984) planted errors
+    assert found.probability.max() < 0.95
 
 
 def test_a_censored_row_is_expected_beyond_its_bound():

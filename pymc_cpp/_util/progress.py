@@ -17,13 +17,8 @@ class _TerminalDisplay:
         from rich.progress import Progress
 
         console = Console(stderr=True, force_jupyter=False)
-        self._progress = Progress(
-            console=console,
-            disable=not console.is_terminal,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=False,
-        )
+        quiet = {"redirect_stdout": False, "redirect_stderr": False, "transient": True}
+        self._progress = Progress(console=console, disable=not console.is_terminal, **quiet)  # type: ignore[arg-type]
         self._task = self._progress.add_task("Preparing", total=None)
         self._progress.start()
 

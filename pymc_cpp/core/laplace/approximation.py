@@ -163,11 +163,9 @@ class LaplaceApproximation:
         log_density = -((points - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
         return points, log_density + np.log(np.gradient(points, axis=1))
 
-    def log_predictive(
-        self, observation: ObservationModel | None = None, shift: float = 0.0
-    ) -> Array:
+    def log_predictive(self, observation: ObservationModel | None = None) -> Array:
         """Return each response's log density without its row, of shape (n,)."""
-        points, log_masses = self.quadrature(shift)
+        points, log_masses = self.quadrature()
         each = (observation or self.observation).log_likelihood(self.model.response, points)
         return logsumexp(each + log_masses, axis=1)
 

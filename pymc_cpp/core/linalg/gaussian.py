@@ -10,8 +10,6 @@ from scipy import sparse
 from pymc_cpp._util.arrays import Array, Matrix, to_dense
 from pymc_cpp.core.model.matrices import ModelMatrices, NewMatrices
 
-# Above this leverage, the other rows say next to nothing about a row.
-ISOLATED = 0.9
 NARROW = 48
 """The most shared coefficients for which a forecast has a `Coupling`."""
 

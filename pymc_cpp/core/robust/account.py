@@ -13,6 +13,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import norm
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
@@ -30,7 +31,7 @@ from pymc_cpp.core.robust.prior import ErrorPrior
 from pymc_cpp.core.robust.rounding import least_noise, rounding_step
 from pymc_cpp.core.robust.row_prior import RowPrior
 from pymc_cpp.core.robust.scale_terms import Categories, Trend
-from pymc_cpp.core.robust.scans import far_values
+from pymc_cpp.core.robust.scans import around, far_values
 from pymc_cpp.core.robust.scores import Fitted, Scores, WorkingModel
 from pymc_cpp.core.robust.trimming import outlyingness, slope_columns
 
@@ -38,6 +39,7 @@ NEGLIGIBLE = 0.5
 """A change of a hyperparameter, in its posterior sd."""
 _MOST_FITS, _CONVERGED = 10, 0.2  # of the noise, and the gain in nats at which they end
 _FEW_OUTCOMES = 8
+_STALE = 0.3  # of the variance: the level of additive noise makes up for a lesser change
 _MODE_ROUNDS = 3  # under a link, the pseudo-observations move with the hyperparameters
 _SHIFT_WIDTH = 3.0  # of the prior that a shift is integrated under, over its estimate
 # If a predictor is wrong, the linear predictor is an ordinary one. Either the rest of it holds, and
@@ -168,14 +170,14 @@ class AccountPosterior:
         matrices = self.whole.matrices
         self.outcomes, binary = _outcomes(plain)
         first_cost = prior.outcome_cost * (self.outcomes is not None)
-        slopes, y = slope_columns(matrices), model.response
+        slopes, y = slope_columns(matrices), model.response[~drop]
         self.far = outlyingness(slopes) > prior.far
-        absurd = far_values(y, rounding_step(y) / 2, prior.absurd)
-        far = np.any([self.far, *absurd], axis=0)
+        far, absurd = self.far.copy(), far_values(y, rounding_step(y) / 2, prior.absurd)
+        far[~drop] = np.any([far[~drop], *absurd], axis=0)
         self.row_prior = RowPrior(prior, self.counts, far, slopes, first_cost)
         self.categories = Categories(matrices.design)
         self.setting = NoiseSetting(prior, self.categories.members, plain.closed_form, binary)
-        self.least_noise = least_noise(matrices, model.response[~drop]) if plain.closed_form else 0
+        self.least_noise = least_noise(matrices, y) if plain.closed_form else 0
 
     def without(self, rows: Array) -> "AccountPosterior":
         """Return that of the other rows, with the hyperparameters held. It still judges `rows`."""
@@ -220,14 +222,15 @@ class AccountPosterior:
         """Fit an account, starting from a `parent`.
 
         The hyperparameters `move` to their mode; by default, if the rows that differ from those
-        they were found for would change the noise by more than a `NEGLIGIBLE` amount.
+        they were found for would change the noise much.
         """
         working = self.working(errors, parent.working if parent else self.whole)
         adjustment, anchor = parent.adjustment if parent else None, errors.dropped
         start = None
         if parent and move is None:
             squares = np.sum(parent.standardised[errors.dropped != parent.anchor] ** 2)
-            move = squares > NEGLIGIBLE * np.sqrt(2 * len(anchor))
+            n = self.counts.sum()
+            move = squares > (_STALE * n if self.setting.additive else NEGLIGIBLE * np.sqrt(2 * n))
             anchor, start = (anchor, None) if move else (parent.anchor, parent.noise)
         if move := move and self.moves:
             posterior, adjustment = self.at_mode(working.posterior, adjustment)
@@ -239,11 +242,9 @@ class AccountPosterior:
         total += log_errors + (adjustment or self._unmoved).log_prior(working.posterior.theta)
         densities = np.fmax(densities, -1e300)
         densities[LONE:, ~self.free | errors.replaced] = -np.inf
-        log_shares, gain = self.row_prior.neighbourhood(errors, densities)
+        shares, gain = self.row_prior.neighbourhood(errors, densities)
         total, weight = np.nan_to_num([total, total + gain], nan=-1e300, neginf=-1e300)
-        return Account(
-            errors, working, adjustment, anchor, fitted, noise, total, log_shares, weight
-        )
+        return Account(errors, working, adjustment, anchor, fitted, noise, total, shares, weight)
 
     @cached_property
     def _unmoved(self) -> LaplaceAdjustment:
@@ -266,14 +267,15 @@ class AccountPosterior:
         That includes the prior of the noise.
         """
         counts, least_sd, kept = working.counts, self.least_sd(working), working.counts > 0
+        used, offsets = _sites(start) if start else (1.0, 0.0)
         if start is None:
             fitted, categories = working.unweighted, tuple[int, ...]()
-            values = np.r_[self.prior.tails[0], np.zeros(6)]
+            values = np.r_[self.prior.tails[0] if setting.normal else self.prior.tail, np.zeros(6)]
             informed = counts / (1 + fitted.scores.leverage_odds)  # a lonely row says little
             squares = (informed @ fitted.scores.studentised**2 + 1e-9) / (informed.sum() + 1e-9)
             values[LEVEL] = np.log(max(np.sqrt(squares), least_sd.min()))
         else:
-            fitted, values, categories = working.fit(*_sites(start)), start.values, start.categories
+            fitted, values, categories = working.fit(used, offsets), start.values, start.categories
         fits: list[tuple[Fitted, CleanNoise, float]] = []
         for turn in range(_MOST_FITS):
             sd = np.exp(values[LEVEL]) * working.unit
@@ -283,26 +285,22 @@ class AccountPosterior:
                 noise = noise.with_more_categories()
             loo, (weights, offsets) = fitted.gaussian.loo, _sites(noise)
             variance = loo.latent + loo.noise
-            wanted = variance + working.noise / weights - fitted.noise
             # Rows that contradict each other count twice here, and once in the evidence. That
             # cancels in the trade, unless the stand-in fits them worse than clean noise does.
             squares = loo.residual**2 / variance
             odds = loo.latent / loo.noise
             twice = 1 - (1 + odds) / (1 + counts * odds) ** 2  # the leverage, if a row counts once
-            squares -= twice * np.maximum(squares - loo.residual**2 / wanted, 0)
+            squares -= twice * np.maximum(squares - noise.deviance(), 0)
             traded = noise.log_density() + (squares + np.log(variance)) / 2
             total = fitted.gaussian.log_evidence + counts[kept] @ traded[kept] + noise.log_prior
             gain = total - fits[-1][2] if fits else np.inf
             fits = [max([*fits, (fitted, noise, float(total))], key=lambda x: x[2])]
             # The mean that other weights give gains about this much.
-            change = (weights * fitted.noise / working.noise - 1) * loo.residual / np.sqrt(variance)
+            change = (weights / used - 1) * loo.residual / np.sqrt(variance)
             if not gain > _CONVERGED or counts @ (loo.leverage * change**2) < _CONVERGED:
                 break
-            fitted, values, categories = (
-                working.fit(weights, offsets),
-                noise.values,
-                noise.categories,
-            )
+            fitted, used = working.fit(weights, offsets), weights
+            values, categories = noise.values, noise.categories
         return fits[0]
 
     def _lone(self, scores: Scores, noise: CleanNoise, rows: Array | slice = slice(None)) -> Array:
@@ -325,16 +323,16 @@ class AccountPosterior:
         """
         if not members.any() or self.outcomes is not None:
             return np.full(len(members), -np.inf), 0.0
-        prior, sd = self.prior, noise.sd[members]
+        prior = self.prior
         own = working.peaks(np.flatnonzero(members), fitted.mean[members])
         sizes = own.point - fitted.mean[members]
-        variance = np.fmin((sd / own.slope) ** 2, 1e300) + fitted.variance[members]
+        variance = np.fmin((noise.sd[members] / own.slope) ** 2, 1e300) + fitted.variance[members]
         # A response at a bound says only that the shift is large, as false zeros do.
         bounded = np.isinf(fitted.scores.upper - fitted.scores.lower)
         if bounded[members].all():
             sizes, variance = 2 * sizes, len(sizes) * (2 * sizes) ** 2 + variance
         shift = np.average(sizes, weights=1 / variance)
-        distance = abs(fitted.scores.value[members].mean()) / max(noise.typical_sd, np.median(sd))
+        distance = abs(fitted.scores.value[members].mean()) / noise.sd_of(members)
         shift *= max(prior.least_shift / (distance + 1e-9), 1.0)
         most = (prior.cluster_spread * shift) ** 2  # this counts as one more member
         excess = max(np.sum((sizes - shift) ** 2 - variance), 0.0)
@@ -356,9 +354,8 @@ class AccountPosterior:
         prior, counts, wrong = self.prior, self.counts, errors.causes != CLEAN
         in_cluster, total = self._cluster(errors.causes == CLUSTER, working, fitted, noise)
         densities = np.stack([noise.log_density(), self._lone(fitted.scores, noise), in_cluster])
-        total += counts[wrong] @ densities[
-            errors.causes[wrong], wrong
-        ] + self.row_prior.log_probability(errors)
+        total += counts[wrong] @ densities[errors.causes[wrong], wrong]
+        total += self.row_prior.log_probability(errors)
         groups: dict[str, list[RowSet]] = {}
         for row_set in errors.sets:
             if row_set.kind == "code":  # its value is paid for once; a repeat is as any response
@@ -366,10 +363,12 @@ class AccountPosterior:
                 total += usual * (counts @ row_set.rows)
             elif row_set.kind == "predictor":
                 total += self._without_predictor(np.flatnonzero(row_set.rows), working, noise)
-                gain = min(row_set.surprise - prior.predictor_cost, prior.most_separation)
-                total += gain - np.log(row_set.candidates)
+                total += prior.log_predictor(row_set.surprise, row_set.rows.sum())
+                total -= np.log(row_set.candidates)
             elif row_set.kind == "run":
-                total -= np.log(row_set.candidates) + prior.run_cost
+                # At an end of the range a run shows one jump, not two, and a curve is least sure.
+                ends = around(row_set)[np.argsort(row_set.column.values)[[0, -1]]]
+                total -= np.log(row_set.candidates) + prior.run_cost * (1 + ends.any())
             else:
                 groups.setdefault(row_set.column.name, []).append(row_set)
         for sets in groups.values():
@@ -391,15 +390,18 @@ class AccountPosterior:
         self, errors: Errors, working: WorkingModel, fitted: Fitted, noise: CleanNoise
     ) -> float:
         """Trade the Normal prior, under which the evidence holds each shift, for that of a size."""
-        total, sets = 0.0, [x for x in errors.sets if x.shifted]
-        for row_set, shift in zip(sets, shifts(working, fitted, len(sets)), strict=True):
-            sd = noise.typical_sd * working.unit
-            if row_set.kind == "run" and abs(shift) < self.prior.least_run * sd:
-                return -np.inf
-            width = _SHIFT_WIDTH * abs(row_set.shift)
-            total += (shift / width) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * width)
-            total += self.prior.log_size(shift, sd)
-        return total
+        if not (sets := [x for x in errors.sets if x.shifted]):
+            return 0.0
+        columns = working.matrices.design.shape[1] - len(sets) + np.arange(len(sets))
+        shifts, covariance = fitted.gaussian.coefficient_moments(working.matrices, columns)
+        sd = working.unit * np.array([noise.sd_of(x.rows) for x in sets])
+        runs = np.array([x.kind == "run" for x in sets])
+        if np.any(runs & (np.abs(shifts) < self.prior.least_run * sd)):
+            return -np.inf
+        widths = _SHIFT_WIDTH * np.abs([x.shift for x in sets])
+        # A group's shift is measured against the spread of the groups, if that is the larger.
+        sizes = self.prior.log_size(shifts, np.maximum(sd, np.sqrt(np.diag(covariance))))
+        return float(np.sum(sizes - norm.logpdf(shifts, scale=widths)))
 
     def swaps(self, account: Account) -> list[tuple[int, int, float]]:
         """For each wrong row that few others inform, find the kept row that could take the blame.
@@ -414,27 +416,21 @@ class AccountPosterior:
         if not (lonely := lonely[np.argsort(-noise.leverage_odds[lonely])][:_MOST_LONELY]).size:
             return []
         loo, found = fitted.gaussian.loo, []
-        influences = fitted.gaussian.forecast(working.matrices.as_new(lonely)).influence(
-            slice(None)
-        )
-        for i, influence in zip(lonely, influences, strict=True):
-            j = np.argmax(
-                np.abs(influence) * np.sqrt(loo.variance) * self.free * (working.counts > 0)
-            )
+        reach = np.sqrt(loo.variance) * self.free * (working.counts > 0)
+        forecast = fitted.gaussian.forecast(working.matrices.as_new(lonely))
+        for i, influence in zip(lonely, forecast.influence(slice(None)), strict=True):
+            pair = np.array([i, j := np.argmax(np.abs(influence) * reach)])
             # Row i as the kept rows predict it without row j, and row j as they do with row i.
+            covariance = influence[j] * loo.variance[j]
             residual = loo.residual[i] + influence[j] * loo.residual[j]
-            variance = loo.latent[i] + influence[j] ** 2 * loo.variance[j]
-            gain = influence[j] * loo.variance[j] / (variance + loo.noise[i])
-            pair = np.array([i, j])
+            variance = loo.latent[i] + influence[j] * covariance
+            gain = covariance / (variance + loo.noise[i])
             mean = fitted.mean[pair] + [loo.residual[i] - residual, gain * residual]
-            variances = np.array(
-                [variance, max(loo.latent[j] - gain * influence[j] * loo.variance[j], 0)]
-            )
-            variances += (fitted.variance - loo.latent)[pair]
+            variances = (fitted.variance[pair] + covariance * np.r_[influence[j], -gain]).clip(0)
             scores = working.linearised(pair, mean, variances).scores(mean, variances)
             after = noise.log_density(scores, pair)[0] + self._lone(scores, noise, pair)[1]
             before = noise.log_density()[j] + self._lone(fitted.scores, noise)[i]
-            if self.free[j] and working.counts[j] > 0 and np.isfinite(after - before):
+            if reach[j] > 0 and np.isfinite(after - before):
                 found.append((int(i), int(j), float(after - before)))
         return found
 
@@ -443,9 +439,3 @@ def _sites(noise: CleanNoise) -> tuple[Array, Array]:
     """Return the weights and the offsets of `WorkingModel.fit` that stand for some clean noise."""
     weights, offsets = noise.weights_and_offsets()
     return np.where(noise.counts > 0, weights, 1.0) / noise.working_sd**2, offsets
-
-
-def shifts(working: WorkingModel, fitted: Fitted, count: int) -> Array:
-    """Return the posterior means of the last `count` coefficients."""
-    columns = working.matrices.design.shape[1] - count + np.arange(count)
-    return fitted.gaussian.coefficient_moments(working.matrices, columns)[0] if count else columns

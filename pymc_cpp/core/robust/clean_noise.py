@@ -26,11 +26,11 @@ linear would be fitted at its quiet end, and be far off at the other."""
 _SPACING = 0.6
 _NODES = _SPACING * np.arange(-4, 7)  # of log V, in its sd
 _MASSES = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
-_LARGEST_STEP, _STEPS, _LEAST_GAIN = 0.7, 4, 0.2  # the gain is in nats
+_LARGEST_STEP, _STEPS, _LEAST_GAIN = 0.7, 30, 0.2  # the gain is in nats
 _DIFFERENCE = 1e-5
 _CATEGORY_TRIALS = np.array([-1.6, -0.6, 0.6, 1.4, 2.6])  # of its log scale
 _MOST_CATEGORIES = 40
-TAIL, SKEW, CENTRE, LEVEL, TREND, CATEGORIES = 0, 1, 2, 3, slice(4, 7), slice(7, None)
+TAIL, SKEW, CENTRE, LEVEL, TREND = 0, 1, 2, 3, slice(4, 7)
 
 
 def clean_parts(tail: float, skew: float) -> tuple[Array, Array, Array]:
@@ -119,6 +119,10 @@ class CleanNoise:
         """Their geometric mean."""
         return float(np.exp(np.average(np.log(self.sd), weights=self.counts)))
 
+    def sd_of(self, rows: Array) -> float:
+        """Return the sd that an error of some rows is measured in: theirs, or the typical one."""
+        return max(self.typical_sd, float(np.median(self.sd[rows])))
+
     def parts(self) -> tuple[Array, Array, Array]:
         """Return the `clean_parts`."""
         return clean_parts(self.values[TAIL], self.values[SKEW])
@@ -144,6 +148,12 @@ class CleanNoise:
             return self._own[0] + self.scores.log_jacobian
         return self._mixture(scores, self.sd[rows])[0] + scores.log_jacobian
 
+    def deviance(self) -> Array:
+        """Return each row's misfit: under Normal noise, its squared standardised score."""
+        peak = np.log(2 * np.pi * (self.sd**2 + self.scores.leverage_odds))
+        peak[self.scores.intervals] = 0.0
+        return np.maximum(-2 * self._own[0] - peak, 1.0)
+
     def mean_log_density(self) -> float:
         """Return that of the clean responses."""
         return float(self.log_density()[self.counts > 0].mean())
@@ -152,7 +162,7 @@ class CleanNoise:
     def _prior_precision(self) -> Array:
         """For the level, that of the Normal whose slope is the Cauchy's here."""
         prior, values = self.setting.prior, self.values
-        trend = np.array(prior.trend) ** -2.0 * (1 + prior.trend_rows / len(self.counts))
+        trend = np.array(prior.trend) ** -2.0 * (1 + prior.trend_rows / self.counts.sum())
         level = 2 / (prior.level**2 + values[LEVEL] ** 2)
         categories = np.full(len(self.categories), prior.category**-2.0)
         return np.r_[prior.tail**-2, prior.skew**-2, 1.0, level, trend, categories]
@@ -176,23 +186,25 @@ class CleanNoise:
     def _gain_over(self, other: Self) -> float:
         return self.counts @ (self._own[0] - other._own[0]) + self.log_prior - other.log_prior
 
+    @property
+    def _limits(self) -> Array:
+        return np.transpose([self.setting.prior.tails, self.setting.prior.skews])
+
     def _step(self) -> Array:
         """Return a step of Fisher scoring."""
         (_, by_mean, by_variance), sd, values = self._own, self.sd, self.values
-        here, prior = np.array(self.parts()), self.setting.prior
+        here = np.array(self.parts())
         slopes = []
         for change in _DIFFERENCE * np.eye(2):
             _, means, variances = (clean_parts(*values[:2] + change) - here) / _DIFFERENCE
             slopes.append(sd * (means @ by_mean) + sd**2 * (variances @ by_variance))
-        by_log_sd = sd * ((here[1] + values[CENTRE]) @ by_mean) + 2 * sd**2 * (
-            here[2] @ by_variance
-        )
+        by_log_sd = sd * ((here[1] + values[CENTRE]) @ by_mean + 2 * sd * (here[2] @ by_variance))
         by_log_sd *= (sd > self.least_sd) | (self.counts @ by_log_sd > 0)
         table = np.vstack([*slopes, sd * by_mean.sum(axis=0), self._terms.T * by_log_sd])
         table = np.where(self.counts > 0, table, 0.0)
         gradient = table @ self.counts - self._prior_precision * values
         information = (table * self.counts) @ table.T + np.diag(self._prior_precision + 1.0)
-        free, (low, high) = np.ones(len(values), bool), np.transpose([prior.tails, prior.skews])
+        free, (low, high) = np.ones(len(values), bool), self._limits
         # A shape parameter that presses on its limit stays there.
         free[:2] = np.where(gradient[:2] < 0, values[:2] > low, values[:2] < high)
         free[CENTRE] = not self.setting.additive
@@ -202,18 +214,18 @@ class CleanNoise:
         step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
         return step / max(1.0, np.abs(step).max() / _LARGEST_STEP)
 
-    def maximised(self) -> Self:
-        """Take a few steps, each of which is shortened until it gains."""
-        best, prior = self, self.setting.prior
+    def maximised(self, least_gain: float = _LEAST_GAIN) -> Self:
+        """Take steps, each of which is shortened until it gains, until they gain little."""
+        best = self
         for _ in range(_STEPS):
             step = best._step()
             for share in 1.0, 0.3:
                 values = best.values + share * step
-                values[:2] = values[:2].clip(*np.transpose([prior.tails, prior.skews]))
+                values[:2] = values[:2].clip(*self._limits)
                 if (gain := (trial := replace(best, values=values))._gain_over(best)) > 0:
                     best = trial
                     break
-            if not gain > _LEAST_GAIN:
+            if not gain > least_gain:
                 break
         return best
 

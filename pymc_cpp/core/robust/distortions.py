@@ -14,11 +14,8 @@ _STRETCH, _PULL = 2.0, 1.0  # a factor on a predictor's sd, and a bias in poster
 
 def stretched_curves(posterior: ConditionalPosterior, outlier: Array) -> list[str]:
     """Name the predictors with a basis that was laid out over twice the clean rows' range."""
-    spans = [
-        x
-        for x in posterior.model.columns
-        if x.group_at is None and np.ptp(x.values) > 2 * np.ptp(x.values[~outlier])
-    ]
+    columns = [x for x in posterior.model.columns if x.group_at is None]
+    spans = [x for x in columns if np.ptp(x.values) > _STRETCH * np.ptp(x.values[~outlier])]
     if not spans:
         return []
     matrices = replace(posterior.model.latent(posterior.theta), kernel=None)

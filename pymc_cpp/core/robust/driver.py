@@ -19,7 +19,7 @@ from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.robust.account import NEGLIGIBLE, AccountPosterior
 from pymc_cpp.core.robust.distortions import pinned_effects
-from pymc_cpp.core.robust.errors import LONE, Errors
+from pymc_cpp.core.robust.errors import LONE, Errors, union
 from pymc_cpp.core.robust.prior import ErrorPrior
 from pymc_cpp.core.robust.proposers import PROPOSERS, TRIMMED
 from pymc_cpp.core.robust.rounding import is_coarse
@@ -29,7 +29,7 @@ from pymc_cpp.core.robust.weighting import weighted_posterior
 CENTRED_LEVERAGE = 0.25
 """CPP pulls a prediction towards what it would be without the rows that it rests on, by about
 their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
-_COMPARED_ROWS = 200
+_COMPARED_ROWS, _FINE_GAIN = 200, 0.01  # the latter in nats
 _LINEARISATIONS = 3  # the first mends the fit, and the others only rows near the edge
 
 
@@ -109,9 +109,8 @@ def _draws_hold(accounts: AccountPosterior, posterior: ConditionalPosterior) -> 
         return False
     loo, model = accounts.whole.unweighted.gaussian.loo, posterior.model
     residual, weights = loo.residual * (1 - loo.leverage), model.row_weights()
-    after = weights @ (
-        (residual - model.skew_offsets) ** 2 / model.latent(accounts.plain.theta).noise
-    )
+    noise = model.latent(accounts.plain.theta).noise
+    after = weights @ ((residual - model.skew_offsets) ** 2 / noise)
     before = weights.sum() * np.mean(residual**2 / loo.noise)
     return bool(abs(after - before) <= NEGLIGIBLE * np.sqrt(2 / len(weights)) * before)
 
@@ -128,10 +127,14 @@ def reweight(plain: ConditionalPosterior, known: KnownRows | None = None) -> Rob
         )
     account, untouched = findings.account, not (findings.outlier | findings.ambiguous).any()
     kept, y = account.working.counts > 0, plain.model.response
-    if plain.closed_form and is_coarse(y[kept], (y - account.fitted.mean)[kept]):
-        fitted, noise, _ = accounts.fit_noise(
-            account.working, replace(accounts.setting, normal=True), None
-        )
+    if plain.closed_form:
+        # Doubtful rows count in part on either side of their flag, so that no sd jumps there.
+        singly = ~(findings.ambiguous | union(len(y), account.errors.sets))
+        counts = np.where(singly, accounts.counts * (1 - findings.probability), kept)
+        fitted, noise = account.fitted, replace(account.noise, counts=counts).maximised(_FINE_GAIN)
+        if is_coarse(y[kept], (y - fitted.mean)[kept]):
+            normal = replace(accounts.setting, normal=True)
+            fitted, noise, _ = accounts.fit_noise(account.working, normal, None)
         findings = replace(findings, account=replace(account, fitted=fitted, noise=noise))
     posterior, trust = weighted_posterior(accounts, findings), 1.0
     # With no errors, the mean stays within the uncertainty of the user's own.
@@ -139,10 +142,8 @@ def reweight(plain: ConditionalPosterior, known: KnownRows | None = None) -> Rob
         trust = 1 / max(_distance(posterior, plain), 1.0)
         posterior = weighted_posterior(accounts, findings, trust) if trust < 1 else posterior
     slight = untouched or (plain.closed_form and not account.adjustment and not findings.pairs)
-    moved, distorted = (
-        bool(plain.model.hyper.names) and not (slight and _draws_hold(accounts, posterior)),
-        [],
-    )
+    moved = bool(plain.model.hyper.names) and not (slight and _draws_hold(accounts, posterior))
+    distorted: list[str] = []
     if moved:
         posterior, adjustment = accounts.at_mode(posterior, account.adjustment)
         posterior = posterior.with_draws(adjustment.draws(accounts.evidence(posterior)))
@@ -195,9 +196,8 @@ def without_fold(robust: RobustFit, held: Array) -> ConditionalPosterior:
     search.climb(search.best)
     account = search.best
     probability = account.errors.probability(account.log_shares)
-    errors = account.errors.with_causes(
-        np.where(held, LONE * (probability > 0.5), account.errors.causes)
-    )
+    causes = np.where(held, LONE * (probability > 0.5), account.errors.causes)
+    errors = account.errors.with_causes(causes)
     working = accounts.working(errors, chosen.working)
     account = replace(account, errors=errors, working=working)
     findings = replace(robust.findings, account=account, probability=probability)

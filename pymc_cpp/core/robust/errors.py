@@ -106,9 +106,8 @@ class Errors:
     def with_causes(self, causes: Array) -> Self:
         """Change the single rows. A cluster needs two, and no dropped row has two causes."""
         causes = np.where(self.replaced, CLEAN, causes)
-        return replace(
-            self, causes=causes.clip(0, CLUSTER if np.sum(causes == CLUSTER) > 1 else LONE)
-        )
+        most = CLUSTER if np.sum(causes == CLUSTER) > 1 else LONE
+        return replace(self, causes=causes.clip(0, most))
 
     def with_sets(self, sets: Sequence[RowSet], cleared: Array) -> Self:
         """Add some sets, and take back what was said of the `cleared` rows singly."""

@@ -37,8 +37,6 @@ class LaplaceAdjustment:
     Parameters
     ----------
     hyper : Hyperparameters
-    fixed : ndarray of bool, shape (D,), optional
-        Those to leave alone.
 
     Attributes
     ----------
@@ -46,7 +44,7 @@ class LaplaceAdjustment:
         The hyperparameters that are estimated one by one.
     """
 
-    def __init__(self, hyper: Hyperparameters, fixed: Array | None = None) -> None:
+    def __init__(self, hyper: Hyperparameters) -> None:
         self._log_prior, self._names = hyper.log_prior, hyper.names
         self._low, self._high = hyper.bounds.T
         self._below, self._above = np.isfinite(self._low), np.isfinite(self._high)
@@ -66,8 +64,6 @@ class LaplaceAdjustment:
         self._unresolved: list[str] = []
         for name, _ in sorted(Counter(hyper.names).items(), key=lambda item: item[1]):
             own = names == name
-            if fixed is not None and fixed[own].all():
-                continue
             if 0 < np.sum(own & movable) <= _MAX_PARAMETERS - len(single):
                 single += list(np.flatnonzero(own & movable))
                 continue
@@ -112,11 +108,6 @@ class LaplaceAdjustment:
         """Return the log prior density of hyperparameters, (D,), on the unbounded scale."""
         return self._log_prior(theta) + self._log_jacobian(self._unbounded(theta))
 
-    @property
-    def found(self) -> Array:
-        """The last mode that was found, of shape (D,)."""
-        return self._bounded(self._origin + self._shift @ self._directions)
-
     def _cost(self, shift: Array, evidence: Evidence | None) -> float:
         """Return minus the log posterior, or with no evidence minus the log prior."""
         free = self._origin + shift @ self._directions
@@ -154,7 +145,7 @@ class LaplaceAdjustment:
                 prior = np.clip(self._descend(0 * self._shift, None)[1], -30, 30)
                 if (other := self._descend(prior, evidence))[0] < value:
                     self._shift = other[1]
-        return self.found
+        return self._bounded(self._origin + self._shift @ self._directions)
 
     def _curvature(self, evidence: Evidence) -> Array:
         padding = np.zeros(len(self._shift) - len(self.columns))

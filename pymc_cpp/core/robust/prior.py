@@ -17,80 +17,53 @@ from pymc_cpp._util.arrays import Array
 class ErrorPrior:
     """What is believed of errors, and of clean noise, before the responses are seen.
 
-    A cost is minus a log probability, in nats.
-
-    Attributes
-    ----------
-    rate : pair of float
-        The Beta prior of the share of wrong rows, or of wrong groups. Routine data have up to a
-        tenth (Hampel et al., 1986), and many have none.
-    far, absurd, far_rate : float, float, and pair of float
-        Rows have a share of their own if a predictor lies `far` robust sd out, or the response
-        `absurd` sd from the rest, beyond a gap. Right values hardly reach there.
-    outcome_cost : float
-        What the first error costs among a few possible outcomes. There a steeper curve with some
-        errors fits about as well as the truth, so only very strong evidence counts.
-    size, orders : float
-        ``asinh(shift / size)`` is Cauchy with scale `orders`. The density is flat up to about
-        `size`, and beyond it each order of magnitude is nearly as likely as the last. So a larger
-        error never loses its flag.
-    least_shift, least_run, code : float
-        The least size of a cluster and of a run, and a code's least distance from the other
-        responses. Nearer rows are the model's ordinary misfit, or a heaped value.
-    cluster_spread : float
-        The most that the errors of a cluster differ, as a share of their mean.
-    together, run_cost : float
-        Rows that stand apart together may be real. So a cluster or a group needs positive evidence,
-        on Kass and Raftery's scale. A run needs more, as a curve's prior is seldom right all along.
-    predictor_cost : float
-        That of a predictor's far values, less their surprise under a Pareto tail. Gaps in skewed
-        predictors are common, and a line seldom holds beyond them.
-    most_separation : float
-        The most that wrong rows gain by lying apart in the predictors, as a real category does too.
-    relaxing : float
-        Under a link, what it costs that clean noise is not the user's own likelihood.
-    level : float
-        The scale of a Cauchy on the log of the factor between clean noise and the likelihood's own.
-    tail, skew : float
-        The sd of their Normal priors, which keep small samples near the user's likelihood.
-    tails, skews : pair of float
-        Their ranges. The heaviest tail is about a t with nu = 3; more would pass errors as clean.
-    trend, trend_rows : triple of float, and float
-        The prior sd of the noise's three terms in the fitted value. With n rows their variances are
-        cut by ``n / (n + trend_rows)``, since in a few rows an error at one end looks like a trend.
-    category, category_cost : float
-        The prior sd of the log of a category's own scale, and what having one costs.
+    A cost is minus a log probability, in nats. A pair of counts is a Beta prior.
     """
 
-    rate: tuple[float, float] = 0.6, 16.0
+    # The share of wrong rows, or groups. Routine data have up to a tenth (Hampel et al., 1986).
+    rate: tuple[float, float] = 0.8, 16.0
+    # Right values hardly lie so far out, in a predictor and in the response: such rows have a rate.
     far: float = 4.0
     absurd: float = 50.0
     far_rate: tuple[float, float] = 0.5, 2.0
+    one_cause: float = 0.5  # both counts of the cluster's share of the errors: often all, or none
+    # For the first wrong outcome: a steeper curve with errors fits about as well as the truth.
     outcome_cost: float = 5.0
+    # asinh(shift / size) is Cauchy with scale `orders`, so a larger error never loses its flag.
     size: float = 5.0
     orders: float = 1.5
+    # A nearer cluster, run or repeated value is the model's ordinary misfit, or heaping.
     least_shift: float = 4.0
     least_run: float = 3.0
     code: float = 10.0
-    cluster_spread: float = 0.3
-    together: float = 1.0
-    run_cost: float = 6.0
-    predictor_cost: float = 12.0
-    most_separation: float = 6.0
-    relaxing: float = 3.0
+    cluster_spread: float = 0.3  # of its shift, at most; a wider cluster is a tail
+    together: float = 1.0  # the cost of a cluster or of groups, since they may be real
+    run_cost: float = 7.0  # a curve's prior is seldom right all along
+    predictor_cost: float = 12.0  # skewed predictors have gaps, and a line seldom holds beyond them
+    most_separation: float = 6.0  # what lying apart in the predictors can gain; real rows do it too
+    relaxing: float = 3.0  # the cost of any noise but the user's own, under a link
+    # Scales of a Cauchy and two Normals, which keep small samples near the user's likelihood.
     level: float = 1.0
     tail: float = 0.4
     skew: float = 0.7
+    # Their ranges. The heaviest tail is about a t with nu = 3; more would pass errors as clean.
     tails: tuple[float, float] = 0.15, 1.2
     skews: tuple[float, float] = -3.0, 3.0
+    # The sd of the noise's terms in the fitted value. Their variances are cut by n / (n + rows),
+    # since in a few rows an error at one end looks like a trend.
     trend: tuple[float, float, float] = 0.15, 0.25, 0.05
     trend_rows: float = 60.0
-    category: float = 1.5
-    category_cost: float = 4.0
+    category: float = 1.5  # the sd of the log of a category's own scale
+    category_cost: float = 4.0  # besides the log of their number
 
-    def log_rows(self, wrong: Array | float, total: float, *, far: bool = False) -> Array:
+    def log_predictor(self, surprise: float, rows: int) -> float:
+        """Return the log odds of a predictor's far values. Only their distance can favour them."""
+        distance = np.clip(surprise / rows - self.predictor_cost / 2, 0, self.most_separation)
+        return min(surprise - self.predictor_cost, distance)
+
+    def log_rows(self, wrong: Array | float, total: float) -> Array:
         """Return the log probability that a given set of rows is `wrong`, and no other."""
-        a, b = self.far_rate if far else self.rate
+        a, b = self.rate
         return betaln(a + wrong, b + total - wrong) - betaln(a, b)
 
     def log_size(self, shift: Array | float, sd: Array | float, blur: Array | float = 0.0) -> Array:

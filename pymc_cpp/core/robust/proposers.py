@@ -10,7 +10,7 @@ from pymc_cpp.core.robust import scans, trimming
 from pymc_cpp.core.robust.account import Account
 from pymc_cpp.core.robust.errors import CLEAN, CLUSTER, LONE, Errors, RowSet, union
 from pymc_cpp.core.robust.scores import WorkingModel
-from pymc_cpp.core.robust.search import Proposer, Search, undragged
+from pymc_cpp.core.robust.search import Search, undragged
 
 _DELETIONS = 20
 TRIMMED = 0.12  # a little more than routine data have wrong (Hampel et al., 1986)
@@ -46,7 +46,7 @@ def _concentrate(search: Search, account: Account, wrong: Array) -> None:
 
 def _propose(
     search: Search, parent: Account, wrong: Array, sizes: Array, move: bool | None = None
-) -> None:
+) -> Account | None:
     """Propose some rows as lone errors, and those of about the same size as a cluster."""
     lone = search.score(parent.errors.with_causes(LONE * wrong), parent, move)
     sizes = lone.fitted.scores.value if lone else sizes
@@ -54,6 +54,7 @@ def _propose(
     cluster = search.score(parent.errors.with_causes(causes), lone or parent)
     for account in sorted(filter(None, [lone, cluster]), key=lambda x: -x.log_weight):
         search.climb(account)
+    return lone
 
 
 def worst_rows(search: Search, account: Account) -> None:
@@ -85,7 +86,7 @@ def hidden_rows(search: Search, account: Account) -> None:
     residuals = trimming.trimmed_residuals(*fit) if working.posterior.closed_form else ()
     guesses = [_cut(search, account, working, x) for x in residuals]
     guesses += [posterior.far, *scans.far_values(working.posterior.model.response)]
-    for guess in np.unique(np.array(guesses) & posterior.free, axis=0):
+    for guess in {x.tobytes(): x for x in np.array(guesses) & posterior.free}.values():
         if guess.any() and guess.mean() < 0.5:
             _concentrate(search, account, guess)
             if posterior.moves and not working.posterior.closed_form:  # a dispersion may hide them
@@ -94,15 +95,11 @@ def hidden_rows(search: Search, account: Account) -> None:
 
 def _bends(account: Account) -> bool:
     """Tell whether the hyperparameters set the shape of a nonlinear mean."""
-    model = account.working.posterior.model
-    if (
-        account.working.matrices.sparsity
-        or account.working.matrices.design.shape[1] > _CURVE_COLUMNS
-    ):
+    model, matrices = account.working.posterior.model, account.working.matrices
+    if matrices.sparsity or matrices.design.shape[1] > _CURVE_COLUMNS:
         return False
-    spans = [
-        np.c_[x.offset, to_dense(x.design)] for x in map(model.latent, model.hyper.draws[[0, -1]])
-    ]
+    ends = map(model.latent, model.hyper.draws[[0, -1]])
+    spans = [np.c_[x.offset, to_dense(x.design)] for x in ends]
     return np.linalg.matrix_rank(np.hstack(spans)) > np.linalg.matrix_rank(spans[0])
 
 
@@ -126,10 +123,7 @@ def absorbed_rows(search: Search, account: Account) -> None:
     guesses += [np.abs(z)] * int(_bends(account))
     for misfit in guesses:
         wrong = misfit > np.quantile(misfit, 1 - TRIMMED)
-        if trimmed := search.score(account.errors.with_causes(LONE * wrong), account, move=True):
-            search.climb(trimmed)
-            wrong = trimmed.errors.causes != CLEAN
-            _propose(search, trimmed, wrong, trimmed.fitted.scores.value)
+        if trimmed := _propose(search, account, wrong, scores.value, move=True):
             _concentrate(search, trimmed, wrong)
 
 
@@ -153,10 +147,9 @@ def sets_of_rows(search: Search, account: Account) -> None:
         if not (trial := _with_sets(search, parent, parent.errors, list(sets))):
             continue
         for _ in range(_RESCANS * (sets[0].kind == "run")):
-            without = search.posterior.working(
-                Errors(trial.errors.causes, parent.errors.sets), trial.working
-            )
-            runs = scans.other_ends(trial.errors.sets[-1], without)
+            without = Errors(trial.errors.causes, parent.errors.sets)
+            working = search.posterior.working(without, trial.working)
+            runs = scans.other_ends(trial.errors.sets[-1], working)
             others = [_with_sets(search, trial, parent.errors, [x]) for x in runs]
             trial = max(filter(None, [trial, *others]), key=lambda x: x.log_weight)
         search.climb(trial)
@@ -166,10 +159,4 @@ def sets_of_rows(search: Search, account: Account) -> None:
             search.climb(search.score(singly, trial, move=True))
 
 
-PROPOSERS: tuple[Proposer, ...] = (
-    hidden_rows,
-    worst_rows,
-    rows_at_a_bound,
-    absorbed_rows,
-    sets_of_rows,
-)
+PROPOSERS = hidden_rows, worst_rows, rows_at_a_bound, absorbed_rows, sets_of_rows

@@ -1,7 +1,9 @@
 """The probability that just some rows are wrong, before their responses are seen.
 
-    p(rows) = B(a + wrong, b + clean) / B(a, b)        for the far rows, and again for the others
-            * B(1 + in the cluster, 1 + lone)          if there is a cluster
+    p(rows) = B(a + wrong, b + clean) / B(a, b)
+            * B(c + in the cluster, c + lone) / B(c, c)    if there is a cluster
+
+That is for the rows that lie far out, and again for the others.
 
 An account's neighbours differ from it in the causes of single rows. While each row keeps its
 leave-one-out densities, they need no fit, and a mean-field approximation sums over all of them.
@@ -45,37 +47,39 @@ class RowPrior:
     first_cost: float = 0.0
 
     def _tallies(self, errors: Errors, causes: Array) -> tuple[Array, Array]:
-        """Return each row's count as wrong and as clean, (2, n); and the near and far totals.
+        """Count each row as clean, wrong, lone and in the cluster, (4, n); and sum those, (4, 2).
 
-        A code can strike any row, and so counts as wrong. A far predictor picks its own rows.
+        The sums are over the near rows and the far ones. A code can strike any row, and so counts
+        as wrong. A far predictor picks its own rows.
         """
         picked = union(len(self.counts), [x for x in errors.sets if x.kind == "predictor"])
         clean = causes[CLEAN] * ~errors.replaced
-        each = np.stack([1 - clean, clean]) * (self.counts * ~picked)
+        each = np.vstack([clean, 1 - clean, causes[LONE:]]) * (self.counts * ~picked)
         return each, np.stack([each @ ~self.far, each @ self.far], axis=1)
 
+    @cached_property
+    def _prior_counts(self) -> Array:
+        (near, far), c = (self.prior.rate[::-1], self.prior.far_rate[::-1]), self.prior.one_cause
+        return np.transpose([(*near, c, c), (*far, c, c)])
+
     def _log_counts(self, errors: Errors, causes: Array) -> float:
-        wrong, clean = self._tallies(errors, causes)[1]
-        total = sum(self.prior.log_rows(wrong[x], wrong[x] + clean[x], far=x == 1) for x in (0, 1))
-        clustered = np.any(errors.causes == CLUSTER)
-        return float(total + clustered * betaln(*(1 + causes[LONE:] @ self.counts)))
+        before = self._prior_counts
+        after = before + self._tallies(errors, causes)[1]
+        rows, split = np.sum(betaln(after[::2], after[1::2]) - betaln(before[::2], before[1::2]), 1)
+        return float(rows + split * np.any(errors.causes == CLUSTER))
 
     def log_probability(self, errors: Errors) -> float:
         """Return that of the rows of the lone errors, the cluster and the codes."""
-        causes = 1.0 * (errors.causes == np.c_[0:3])
-        each, totals = self._tallies(errors, causes)
-        apart = self._separation(each[0, self.counts > 0] > 0)
-        return self._log_counts(errors, causes) + apart - self.first_cost * (totals[0, 0] > 0)
+        each, totals = self._tallies(errors, causes := 1.0 * (errors.causes == np.c_[0:3]))
+        apart = self._separation(((each[1] > 0) & ~self.far)[self.counts > 0])
+        return self._log_counts(errors, causes) + apart - self.first_cost * (totals[1, 0] > 0)
 
     def _shares(self, errors: Errors, causes: Array) -> Array:
         """Return each row's prior odds of the three causes, given the other rows' `causes`."""
         each, totals = self._tallies(errors, causes)
-        totals = totals + np.transpose([self.prior.rate, self.prior.far_rate])
-        wrong, clean = totals[:, 1 * self.far] - each
-        each = causes[LONE:] * self.counts
-        split = 1 + each.sum(axis=1, keepdims=True) - each
-        split[1] *= np.any(errors.causes == CLUSTER)
-        return np.vstack([clean, wrong * split / split.sum(axis=0)])
+        clean, wrong, lone, cluster = (totals + self._prior_counts)[:, 1 * self.far] - each
+        cluster *= np.any(errors.causes == CLUSTER)
+        return np.stack([clean, *(wrong / (lone + cluster) * [lone, cluster])])
 
     def neighbourhood(self, errors: Errors, log_densities: Array) -> tuple[Array, float]:
         """Sum over the neighbours of an account, given each row's log density by cause, (3, n).
@@ -89,7 +93,7 @@ class RowPrior:
         """
         causes = own = 1.0 * (errors.causes == np.c_[0:3])
         log_densities = log_densities - log_densities.max(axis=0)
-        if self.first_cost and not self._tallies(errors, own)[1][0, 0]:
+        if self.first_cost and not self._tallies(errors, own)[1][1, 0]:
             log_densities[LONE:, ~self.far] -= self.first_cost
         densities = np.exp(log_densities)
         for _ in range(_STEPS):

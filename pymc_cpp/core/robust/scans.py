@@ -106,17 +106,13 @@ def _far_predictors(
     test: _ShiftTest, column: TrainingColumn, tried: int, prior: ErrorPrior
 ) -> Iterator[Find]:
     """Yield the far values of one of `tried` predictors."""
-    for rows in far_values(column.values):
-        surprise, (information,) = (
-            _surprise(column.values, rows),
-            test.information(sparse.csr_array(1.0 * rows[None])),
-        )
-        gain = float(_gain(test.scores @ rows / np.sqrt(information)))
-        row_set = RowSet("predictor", column, rows, tried, surprise=surprise)
-        yield (
-            gain + _DISCOUNT * (min(surprise, 2 * prior.predictor_cost) - prior.predictor_cost),
-            (row_set,),
-        )
+    for rows in far_values(values := column.values):
+        if np.ptp(values) - np.ptp(values[~rows]) < _FAR * rounding_step(values[~rows]):
+            continue  # the next few levels of a count
+        (information,) = test.information(sparse.csr_array(1.0 * rows[None]))
+        gain, surprise = _gain(test.scores @ rows / np.sqrt(information)), _surprise(values, rows)
+        gain += _DISCOUNT * (min(surprise, 2 * prior.predictor_cost) - prior.predictor_cost)
+        yield float(gain), (RowSet("predictor", column, rows, tried, surprise=surprise),)
 
 
 def _codes(response: Array, prior: ErrorPrior) -> Iterator[Find]:
@@ -204,9 +200,8 @@ def _best_window(
     z = np.where(possible, score / np.sqrt(information), 0.0)
     best = np.argmax(np.abs(z))
     rows = (labels >= first[best]) & (labels < stop[best])
-    return float(_gain(z[best])), RowSet(
-        "run", column, rows, tried, score[best] / information[best]
-    )
+    run = RowSet("run", column, rows, tried, score[best] / information[best])
+    return float(_gain(z[best])), run
 
 
 def _runs(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iterator[Find]:

@@ -120,9 +120,8 @@ def normal_scores(likelihood: Likelihood, y: Array) -> tuple[Array, Array, Array
     """Return the lower and upper scores of responses, (n, 1), and their log Jacobians: (n, k)."""
     if isinstance(likelihood, ZeroInflated):  # the zeros would leave the others no lower tail
         base, zero = likelihood.base, y == 0
-        base = (
-            ZeroTruncated(base) if base.discrete and not isinstance(base, ZeroTruncated) else base
-        )
+        if base.discrete and not isinstance(base, ZeroTruncated):
+            base = ZeroTruncated(base)
         lower, upper, log_jacobian = normal_scores(base, y + zero)
         chance = likelihood.log_density(y) - np.where(zero, 0.0, base.log_density(y + zero))
         lower, upper = np.where(zero, -np.inf, lower), np.where(zero, np.inf, upper)
@@ -143,9 +142,8 @@ def normal_scores(likelihood: Likelihood, y: Array) -> tuple[Array, Array, Array
     lower = np.where(lowest, -np.inf, score(below, np.logaddexp(above, log_mass)))
     upper = np.where(highest, np.inf, score(np.logaddexp(below, log_mass), above))
     middle = (lower + upper) / 2
-    log_jacobian = np.where(
-        atom, np.log(upper - lower), log_density + middle**2 / 2 + _LOG_ROOT_2PI
-    )
+    log_jacobian = log_density + middle**2 / 2 + _LOG_ROOT_2PI
+    log_jacobian = np.where(atom, np.log(upper - lower), log_jacobian)
     # Beyond the largest score, it is taken to grow in proportion to the response.
     lost = (np.abs(middle) >= _LARGEST) | ~np.isfinite(log_jacobian)
     log_jacobian = np.where(lost, np.log(_LARGEST / (np.abs(y) + 1e-300)), log_jacobian)
@@ -196,15 +194,12 @@ class Fitted(NamedTuple):
     gaussian : GaussianPosterior
     mean, variance : ndarray
         Of each row's predictor, without that row.
-    noise : ndarray
-        The variance that each row was given.
     scores : Scores
     """
 
     gaussian: GaussianPosterior
     mean: Array
     variance: Array
-    noise: Array
     scores: Scores
 
 
@@ -268,9 +263,7 @@ class WorkingModel:
         target = self.target - offsets * np.sqrt(self.noise)
         gaussian = condition(matrices, target, self.counts)
         mean, variance = target - gaussian.loo.residual, gaussian.loo.latent + self._row_effect
-        return Fitted(
-            gaussian, mean, variance, self.noise / weights, self.line.scores(mean, variance)
-        )
+        return Fitted(gaussian, mean, variance, self.line.scores(mean, variance))
 
     @cached_property
     def unweighted(self) -> Fitted:

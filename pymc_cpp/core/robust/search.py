@@ -1,11 +1,9 @@
 """One search for the likely accounts, and each row's share of their weight.
 
 Proposers suggest errors. The search scores each proposal, and climbs from it by changing the cause
-of single rows for as long as the posterior rises. Over all the accounts that it has scored,
+of single rows. Each peak that it finds stands for its neighbours, which differ in such causes:
 
-    probability[i] = sum of weight(account) * p(row i is wrong | the rest of the account)
-
-so the accounts that differ from a scored one in a single row count too, and need no fit.
+    probability[i] = sum over the peaks of weight(neighbours) * p(row i is wrong among them)
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -129,24 +127,16 @@ class Search:
         known = self.scored.get(key := account.errors.key)
         if known is None or account.log_weight > known.log_weight:
             sd = account.noise.typical_sd * account.working.unit**self.posterior.setting.additive
-            self.scored[key] = Scored(
-                account.errors,
-                account.log_weight,
-                account.log_shares,
-                account.fitted.mean,
-                sd,
-                account.working.posterior.theta,
-            )
+            parts = account.errors, account.log_weight, account.log_shares, account.fitted.mean
+            self.scored[key] = Scored(*parts, sd, account.working.posterior.theta)
         if account.log_weight > self.best.log_weight:
             self.best = account
         return account
 
     def score(self, errors: Errors, parent: Account, move: bool | None = None) -> Account | None:
         """Score some errors, unless that has been done, or they leave no majority clean."""
-        errors, counts = (
-            errors.with_causes(errors.causes * self.posterior.free * (self.posterior.counts > 0)),
-            self.posterior.counts,
-        )
+        counts = self.posterior.counts
+        errors = errors.with_causes(errors.causes * self.posterior.free * (counts > 0))
         if errors.key in self.scored or counts @ errors.wrong > counts.sum() / 2:
             return None
         return self._record(self.posterior.score(errors, parent, move))
@@ -192,8 +182,6 @@ class Search:
                 proposer(self, before)
             if before is self.null and self.best.log_weight - before.log_weight < _HOPELESS:
                 self.climb(self.null)
-                if self.best.adjustment and not self.null.adjustment:  # both must be at their modes
-                    self.null = self._record(self.posterior.score(before.errors, before, True))
             self._share_hyperparameters()
 
     def _likely(self) -> list[Scored]:
@@ -211,47 +199,37 @@ class Search:
             if not np.array_equal(rival.theta, best.working.posterior.theta):
                 self._record(self.posterior.score(rival.errors, best, move=False))
 
-    def findings(self) -> Findings:
-        """Weigh the accounts."""
-        best, accounts = self.best, list(self.scored.values())
+    def _probability(self) -> tuple[Array, list[Array]]:
+        """Return `Findings.probability` and `Findings.pairs`."""
         first, *others = self._likely()
-        likely = [first, *(x for x in others if _is_peak(x))]
-        weights = softmax([x.log_weight - _log_coverage(x, likely) for x in likely])
-        each = [x.errors.probability(x.log_shares) for x in likely]
-        probability = weights @ each / weights.sum()
-        ambiguous, pairs = np.zeros(len(probability), dtype=bool), []
-        for wrong, kept, log_odds in self.posterior.swaps(best):
-            # The two share what blame falls on either.
+        peaks = [first, *filter(_is_peak, others)]
+        weights = softmax([x.log_weight - _log_coverage(x, peaks) for x in peaks])
+        each = [x.errors.probability(x.log_shares) for x in peaks]
+        probability, pairs = np.minimum(weights @ each / weights.sum(), 1.0), list[Array]()
+        for wrong, kept, log_odds in self.posterior.swaps(self.best):
+            # The mean field cannot exchange two rows, so they share what blame falls on either.
             either = min(probability[wrong] + probability[kept], 1.0)
-            if abs(log_odds) < _HOPELESS and not ambiguous[kept]:
-                probability[kept] = max(
-                    either * expit(log_odds), probability[kept] * (log_odds < -_SHARED)
-                )
-                probability[wrong] = either - probability[kept]
-                ambiguous[[wrong, kept]] = abs(log_odds) < _SHARED and either > 0.5
-                pairs += [np.array([wrong, kept])] * int(ambiguous[wrong])
+            if log_odds > -_SHARED and either > 0.5 and kept not in np.ravel(pairs):
+                probability[[wrong, kept]] = either * expit([-log_odds, log_odds])
+                pairs += [np.array([wrong, kept])] * int(log_odds < _SHARED)
+        return probability, pairs
+
+    def findings(self) -> Findings:
+        """Weigh the accounts, and fit the one that has just the flagged rows wrong."""
+        (probability, pairs), best, scored = self._probability(), self.best, self.scored.values()
         flags = probability > 0.5
-        nearest = min(accounts, key=lambda x: (np.sum(x.errors.wrong != flags), -x.log_weight))
-        errors = Errors(
-            nearest.errors.causes, tuple(x for x in nearest.errors.sets if flags[x.rows].all())
-        )
-        singly = np.where(flags & ~errors.wrong, LONE, errors.causes * flags)
-        errors = errors.with_causes(singly)
-        account = next((x for x in (best, self.null) if x.errors.key == errors.key), None)
-        if errors.dropped[self.posterior.counts > 0].all():  # nothing is left to fit
-            account = best
-        account = account or self.posterior.score(
-            errors, best, errors.sets != best.errors.sets or None
-        )
+        nearest = min(scored, key=lambda x: (np.sum(x.errors.wrong != flags), -x.log_weight))
+        sets = tuple(x for x in nearest.errors.sets if flags[x.rows].all())
+        errors = Errors(nearest.errors.causes, sets)
+        errors = errors.with_causes(np.where(flags & ~errors.wrong, LONE, errors.causes * flags))
+        account = self.null if errors.key == self.null.errors.key else best
+        if errors.key != account.errors.key and np.any(self.posterior.counts * ~errors.dropped):
+            account = self.posterior.score(
+                errors, best, errors.key[1] != best.errors.key[1] or None
+            )
         log_odds = best.log_weight - self.scored[self.null.errors.key].log_weight
-        return Findings(
-            probability,
-            account,
-            log_odds,
-            len(accounts) > 1,
-            pairs,
-            self._rival(nearest, ambiguous),
-        )
+        rival = self._rival(nearest, np.isin(np.arange(len(flags)), pairs))
+        return Findings(probability, account, log_odds, len(scored) > 1, pairs, rival)
 
     def _rival(self, chosen: Scored, ambiguous: Array) -> Array | None:
         """Find an account as good as the chosen one, with another mean or another noise."""

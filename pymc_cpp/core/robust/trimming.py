@@ -80,7 +80,7 @@ def densest_cluster(residual: Array, outlying: Array) -> Array:
     above, below = (
         np.searchsorted(sizes, sizes + s * _CLUSTER_WIDTH * abs(sizes)) for s in (1, -1)
     )
-    centre = sizes[np.argmax((above - below) * np.log1p(np.abs(sizes / np.abs(sizes).min())))]
+    centre = sizes[np.argmax((above - below - 1) * np.log1p(np.abs(sizes / np.abs(sizes).min())))]
     return outlying & (np.abs(residual - centre) < 2 * _CLUSTER_WIDTH * abs(centre))
 
 
@@ -103,9 +103,8 @@ def trimmed_residuals(training: ModelMatrices, target: Array, noise: Array, kept
             sizes = np.abs(residual := target - basis @ fit)
             sd = _MAD_TO_SD * np.median(sizes) * (1 + 5 / max(n - rank, 1))
             within = basis * (sizes <= _OUTLYING * sd)[:, None]
-            fit = fit + np.linalg.solve(
-                within.T @ within + _RIDGE * np.eye(rank), residual @ within
-            )
+            gram = within.T @ within + _RIDGE * np.eye(rank)
+            fit = fit + np.linalg.solve(gram, residual @ within)
         residuals[place, kept] = target - basis @ fit
     return residuals
 

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
 from pymc_cpp._util.arrays import Array
@@ -32,7 +33,7 @@ _ERROR_WIDTH = 8.0  # of the Cauchy that scores a future error, in sd of clean n
 _UNSEEN = 0.3  # of a row: errors are expected even after clean rows
 _FAMILY_ERROR = 0.01  # the chance that any clean row is as large as the least error expected
 _BLUR = 0.1  # of the responses' spread: enough to make the errors seen a smooth distribution
-_OVERDISPERSIONS, _OVERDISPERSION_COST = np.geomspace(1e-3, 30, 10), 4.0  # the latter in nats
+_OVERDISPERSIONS, _OVERDISPERSION_COST = np.log([1e-3, 30]), 4.0  # the latter in nats
 
 
 def row_weights(accounts: AccountPosterior, findings: Findings) -> Array:
@@ -65,18 +66,13 @@ def _errors_seen(accounts: AccountPosterior, findings: Findings) -> tuple[Array,
 
 def _new_noise(accounts: AccountPosterior, findings: Findings, unit: float) -> AdditiveNoise:
     """Describe the noise of an ordinary new row, whose clean part has variance `unit`."""
-    account, sd = findings.account, np.sqrt(unit)
-    noise, (errors, share) = account.noise, _errors_seen(accounts, findings)
+    noise, sd = findings.account.noise, np.sqrt(unit)
+    errors, share = _errors_seen(accounts, findings)
     sizes = sd * noise.scores.value / np.maximum(noise.sd, noise.typical_sd)
     # The unseen errors are those that are just large enough to be told from clean noise.
     least, prior = sd * ndtri(_FAMILY_ERROR / 2 / len(sizes)), _UNSEEN / 2
     seen = ErrorsSeen.of(np.r_[sizes, -least, least], np.r_[errors, prior, prior])
     outliers = Outliers(share, seen, _ERROR_WIDTH * sd)
-    if (members := errors * (account.errors.causes == CLUSTER)).sum() > 1:
-        centre = np.average(sizes, weights=members)
-        variance = unit + np.average((sizes - centre) ** 2, weights=members)
-        part = share * members.sum() / (errors.sum() + 2 * prior)
-        outliers = replace(outliers, cluster=(part, centre, variance))
     shares, means, variances = noise.parts()
     return AdditiveNoise(shares, sd * means, unit * variances, unit, outliers)
 
@@ -102,11 +98,7 @@ def _additive(accounts: AccountPosterior, findings: Findings, trust: float) -> E
     unit = 1.0 if noise.setting.normal else unit  # there the fitted sd is only a bound
     level, theta = factors[kept].mean(), account.working.posterior.theta
     gaussian, trend, chosen = account.fitted.gaussian, noise.trend, noise.categories
-    categories, least, coefficients = (
-        accounts.categories,
-        accounts.least_noise,
-        noise.values[LEVEL:],
-    )
+    categories, least, coefficients = accounts.categories, accounts.least_noise, noise.values
 
     def latent(at: Array) -> ModelMatrices:
         matrices = model.latent(at)
@@ -115,10 +107,9 @@ def _additive(accounts: AccountPosterior, findings: Findings, trust: float) -> E
     def latent_at(rows: Rows) -> Callable[[Array], NewMatrices]:
         describe = model.latent_at(rows)
         new = describe(theta)
-        terms = np.c_[
-            trend.terms(gaussian.forecast(new).mean), categories.terms(new.design, chosen)
-        ]
-        scales = np.maximum(np.exp(2 * terms @ coefficients), least / new.noise) / level
+        mean = gaussian.forecast(new).mean
+        terms = np.c_[trend.terms(mean), categories.terms(new.design, chosen)]
+        scales = np.maximum(np.exp(2 * terms @ coefficients[LEVEL:]), least / new.noise) / level
 
         def at(values: Array) -> NewMatrices:
             new = describe(values)
@@ -140,24 +131,12 @@ def _additive(accounts: AccountPosterior, findings: Findings, trust: float) -> E
 def _best_overdispersion(fit: LaplaceApproximation, weights: Array) -> float:
     """Return the overdispersion that predicts the weighted rows best, if it is worth its cost."""
 
-    def gain(overdispersion: float) -> float:
-        return float(weights @ fit.log_predictive(fit.observation.overdispersed(overdispersion)))
+    def loss(log_amount: float) -> float:
+        observation = fit.observation.overdispersed(np.exp(log_amount))
+        return -float(weights @ fit.log_predictive(observation))
 
-    here = fit.observation.overdispersion
-    trials = here * np.array([0.6, 1, 1 / 0.6]) if here else _OVERDISPERSIONS
-    none, gains = gain(0.0), list[float]()
-    for trial in trials:
-        gains.append(gain(trial))
-        if not here and gains[-1] < max(none, *gains) - 3 * _OVERDISPERSION_COST:
-            break
-    best = int(np.argmax(gains))
-    if gains[best] - none < _OVERDISPERSION_COST:
-        return 0.0
-    if not 0 < best < len(gains) - 1:
-        return min(trials[best], _OVERDISPERSIONS[-1])
-    left, middle, right = gains[best - 1 : best + 2]
-    vertex = (left - right) / (2 * (left - 2 * middle + right) - 1e-12)
-    return trials[best] * (trials[1] / trials[0]) ** vertex
+    best = minimize_scalar(loss, bounds=_OVERDISPERSIONS, options={"xatol": 0.05})
+    return float(np.exp(best.x)) if loss(-np.inf) - best.fun > _OVERDISPERSION_COST else 0.0
 
 
 def _overdispersed(fit: LaplaceApproximation, population: Array) -> LaplaceApproximation:
@@ -166,7 +145,7 @@ def _overdispersed(fit: LaplaceApproximation, population: Array) -> LaplaceAppro
         return fit
     for _ in range(3):
         amount = _best_overdispersion(fit, fit.weights * population)
-        if amount == fit.observation.overdispersion:
+        if np.isclose(amount, fit.observation.overdispersion, rtol=0.05, atol=0):
             break
         fit = fit.iterate(observation=fit.observation.overdispersed(amount))
     return fit
@@ -189,18 +168,14 @@ def _linked(accounts: AccountPosterior, findings: Findings) -> LaplacePosterior:
     # Counts that were multiplied by mistake have too much variance. So the rows of a flagged group
     # count by their own noise, and have no say in the overdispersion.
     own = np.where(account.errors.wrong, account.noise.typical_sd / account.noise.sd, 1.0)
-    fit = (
-        fit.iterate(weights=row_weights(accounts, findings) * own.clip(0, 1) ** 2)
-        if changed
-        else fit
-    )
+    if changed:
+        fit = fit.iterate(weights=row_weights(accounts, findings) * own.clip(0, 1) ** 2)
     fit = _overdispersed(fit, ~account.errors.wrong)
     likelihood = plain.observation(plain.fit.marginal[0][:, None])
     errors, share = _errors_seen(accounts, findings)
     # Among a limited number of outcomes, or on a circle, no error can be of an absurd size.
-    limited = likelihood.circular or (
-        likelihood.discrete and np.isfinite(likelihood.bounds()[1]).all()
-    )
+    most = likelihood.bounds()[1]
+    limited = likelihood.circular or (likelihood.discrete and np.isfinite(most).all())
     # An unseen error has the response of any row.
     seen = None if limited else ErrorsSeen.of(y, errors + _UNSEEN / len(y))
     warped = likelihood.warp(y)
@@ -231,9 +206,8 @@ def variance_inflation(posterior: ConditionalPosterior) -> float:
     """Return the variance of a posterior's responses, over what the user's family allows."""
     if not isinstance(posterior, LaplacePosterior):
         return 1.0
-    return posterior.observation.variance_inflation(
-        posterior.fit.marginal[0], posterior.fit.weights
-    )
+    fit = posterior.fit
+    return posterior.observation.variance_inflation(fit.marginal[0], fit.weights)
 
 
 def describe(account: Account) -> str:

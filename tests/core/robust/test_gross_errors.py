@@ -164,7 +164,7 @@ def test_a_category_of_two_counts_that_disagree_is_called_ambiguous():
     with pytest.warns(pymc_cpp.CPPWarning, match="rows 0, 1 are ambiguous"):
         result = pymc_cpp.predict(idata, X[[1, 5]], model=model, robust=True)
     assert list(np.flatnonzero(result["cpp_diagnostics"]["ambiguous"])) == [0, 1]
-    assert not result["cpp_diagnostics"]["outlier"].any()
+    assert result["cpp_diagnostics"]["probability"][:2].sum() == pytest.approx(1, abs=0.01)
     doubtful = pymc_cpp.summary(result).iloc[0]
     assert y[1] < doubtful.prediction < y[0]
     assert doubtful.sd > 3 * np.sqrt(doubtful.prediction)

@@ -35,17 +35,14 @@ class Outliers:
     share : float
         Their probability.
     seen : ErrorsSeen
-        For draws and intervals, their centres; each is as wide as clean noise.
+        Their centres; each is as wide as clean noise.
     width : float
-        For densities, the half-width of a Cauchy.
-    cluster : tuple of float
-        For densities, the share, the mean and the variance of those that are Normal instead.
+        That of a Cauchy. In densities it has half of their share, so that no error is absurd.
     """
 
     share: float
     seen: ErrorsSeen
     width: float
-    cluster: tuple[float, float, float] = 0.0, 0.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -324,11 +321,8 @@ class NormalMixture(Likelihood):
         return ((y - self.mu)[..., None] - np.sqrt(noise) * means) / sd, sd
 
     def log_density(self, y: Array) -> Array:
-        errors, outliers = self.errors, self.errors.outliers
-        parts = np.stack([errors.shares, errors.means, errors.variances])
-        if outliers is not None:
-            parts[0] *= 1 - outliers.share
-            parts = np.c_[parts, outliers.cluster] if outliers.cluster[0] else parts
+        parts, outliers = self.errors.parts.copy(), self.errors.outliers
+        parts[0, len(self.errors.shares) :] /= 2
         z, sd = self._scores(y, *parts[1:])
         exponents = -0.5 * z**2
         peak = exponents.max(axis=-1)
@@ -337,7 +331,7 @@ class NormalMixture(Likelihood):
         if outliers is None:
             return normal
         # The predictor adds little to a Cauchy's width, so in quadrature.
-        share = outliers.share - outliers.cluster[0]
+        share = outliers.share / 2
         width = np.sqrt(self.latent + outliers.width**2 * self.noise)
         return np.logaddexp(normal, np.log(share / np.pi * width / (width**2 + (y - self.mu) ** 2)))
 
