@@ -63,7 +63,14 @@ def _select(labels: pd.Index, rows: Any, argument: str) -> Array:
                 f"{argument} has {len(mask)} booleans for {len(labels)} training rows with a "
                 "response. Pass a boolean Series that is indexed by the rows' labels."
             )
-        values = values.index[mask]
+        # A Series over the whole table also has the rows that lack a response.
+        spare = ~values.index.isin(labels) & labels.isin(values.index).all()
+        values = values.index[mask & ~spare]
+    elif len(values) >= len(labels) and values.isin([0, 1]).all():
+        raise ValueError(
+            f"{argument} holds only 0 and 1, which could be labels or a mask. For a mask, pass "
+            "booleans, as from .astype(bool)."
+        )
     return _named(labels, list(values), argument)
 
 

@@ -97,6 +97,22 @@ def test_predictions_follow_the_users_word_and_record_it():
     assert attrs["detect"] == 1
 
 
+@pytest.mark.parametrize("options", [dict(keep="id 05"), dict(detect=False)])
+def test_a_row_that_is_vouched_for_counts_fully_in_predictions(options):
+    X, _, fit = spoiled()
+    ours = pymc_cpp.summary(pymc_cpp.predict(fit, X[:9], robust=True, **options))
+    plain = pymc_cpp.summary(recorded(pymc_cpp.predict, fit, X[:9])[0])
+    np.testing.assert_allclose(ours.prediction, plain.prediction, atol=0.03 * ours.sd.min())
+    np.testing.assert_allclose(ours.sd, plain.sd, rtol=0.05)
+
+
+def test_a_boolean_series_may_hold_rows_that_have_no_response():
+    X, _, fit = spoiled()
+    wrong = pd.Series(False, [*X.index[::-1], "unanswered"])
+    wrong[["id 02", "unanswered"]] = True
+    assert flagged(pymc_cpp.outliers(fit, drop=wrong, detect=False)) == {"id 02"}
+
+
 def test_known_errors_mask_no_others_even_if_they_are_most_rows():
     X, y, _, _ = regression(100)
     y[:60] += 30 * np.random.default_rng(0).normal(size=60)
@@ -134,6 +150,7 @@ def test_the_users_word_holds_under_a_link():
         (dict(drop=["id 01", "id 02"], keep="id 02"), r"\['id 02'\] are in both"),
         (dict(drop=slice(None)), "nothing is left to fit"),
         (dict(drop=[True, False]), "2 booleans for 48"),
+        (dict(drop=1 * (np.arange(N) == 9)), "labels or a mask"),
         (dict(drop=slice(1, 3)), "cannot slice"),
         (dict(drop=pd.DataFrame({"a": [1]})), "pass its index"),
         (dict(detect="no"), "detect"),

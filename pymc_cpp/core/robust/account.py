@@ -270,7 +270,7 @@ class AccountPosterior:
         used, offsets = _sites(start) if start else (1.0, 0.0)
         if start is None:
             fitted, categories = working.unweighted, tuple[int, ...]()
-            values = np.r_[self.prior.tails[0] if setting.normal else self.prior.tail, np.zeros(6)]
+            values = np.r_[0.0 if setting.normal else self.prior.tail, np.zeros(6)]
             informed = counts / (1 + fitted.scores.leverage_odds)  # a lonely row says little
             squares = (informed @ fitted.scores.studentised**2 + 1e-9) / (informed.sum() + 1e-9)
             values[LEVEL] = np.log(max(np.sqrt(squares), least_sd.min()))
@@ -404,7 +404,7 @@ class AccountPosterior:
         return float(np.sum(sizes - norm.logpdf(shifts, scale=widths)))
 
     def swaps(self, account: Account) -> list[tuple[int, int, float]]:
-        """For each wrong row that few others inform, find the kept row that could take the blame.
+        """For each lone error that few others inform, find the kept row that could take the blame.
 
         Returns
         -------
@@ -412,7 +412,7 @@ class AccountPosterior:
             The odds are those of the account in which the two change places.
         """
         fitted, noise, working = account.fitted, account.noise, account.working
-        lonely = np.flatnonzero((account.errors.causes != CLEAN) & (noise.leverage_odds > _LONELY))
+        lonely = np.flatnonzero((account.errors.causes == LONE) & (noise.leverage_odds > _LONELY))
         if not (lonely := lonely[np.argsort(-noise.leverage_odds[lonely])][:_MOST_LONELY]).size:
             return []
         loo, found = fitted.gaussian.loo, []
@@ -438,4 +438,4 @@ class AccountPosterior:
 def _sites(noise: CleanNoise) -> tuple[Array, Array]:
     """Return the weights and the offsets of `WorkingModel.fit` that stand for some clean noise."""
     weights, offsets = noise.weights_and_offsets()
-    return np.where(noise.counts > 0, weights, 1.0) / noise.working_sd**2, offsets
+    return np.where(noise.counts > 0, weights, 1.0) / noise.sd**2, offsets

@@ -221,7 +221,7 @@ class CleanNoise:
             step = best._step()
             for share in 1.0, 0.3:
                 values = best.values + share * step
-                values[:2] = values[:2].clip(*self._limits)
+                values[:2] = values[:2].clip(*self._limits) * (not self.setting.normal)
                 if (gain := (trial := replace(best, values=values))._gain_over(best)) > 0:
                     best = trial
                     break

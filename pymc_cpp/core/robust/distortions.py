@@ -32,7 +32,7 @@ def pinned_effects(posterior: ConditionalPosterior, outlier: Array) -> list[str]
     For a centred column ``s`` of the design, ``s'Q r`` is the pull of the prior on its slope. Over
     ``sqrt(s'D s)``, that is the bias in sd of a fit to the other rows.
     """
-    columns = [x for x in posterior.model.columns if x.group_at is None and not outlier.all()]
+    columns = [x for x in posterior.model.columns if x.group_at is None and not x.is_size]
     if not (names := [x.name for x in columns if _stretched(x.values, outlier)]):
         return []
     design, loo = slope_columns(posterior.model.latent(posterior.theta)), posterior.gaussian.loo

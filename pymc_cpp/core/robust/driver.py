@@ -19,17 +19,16 @@ from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
 from pymc_cpp.core.robust.account import NEGLIGIBLE, AccountPosterior
 from pymc_cpp.core.robust.distortions import pinned_effects
-from pymc_cpp.core.robust.errors import LONE, Errors, union
+from pymc_cpp.core.robust.errors import Errors
 from pymc_cpp.core.robust.prior import ErrorPrior
 from pymc_cpp.core.robust.proposers import PROPOSERS, TRIMMED
-from pymc_cpp.core.robust.rounding import is_coarse
 from pymc_cpp.core.robust.search import Findings, Search
-from pymc_cpp.core.robust.weighting import weighted_posterior
+from pymc_cpp.core.robust.weighting import weighted_posterior, with_final_noise
 
 CENTRED_LEVERAGE = 0.25
 """CPP pulls a prediction towards what it would be without the rows that it rests on, by about
 their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
-_COMPARED_ROWS, _FINE_GAIN = 200, 0.01  # the latter in nats
+_COMPARED_ROWS = 200
 _LINEARISATIONS = 3  # the first mends the fit, and the others only rows near the edge
 
 
@@ -126,16 +125,7 @@ def reweight(plain: ConditionalPosterior, known: KnownRows | None = None) -> Rob
             "Write censored rows with pm.Censored, or use robust=False."
         )
     account, untouched = findings.account, not (findings.outlier | findings.ambiguous).any()
-    kept, y = account.working.counts > 0, plain.model.response
-    if plain.closed_form:
-        # Doubtful rows count in part on either side of their flag, so that no sd jumps there.
-        singly = ~(findings.ambiguous | union(len(y), account.errors.sets))
-        counts = np.where(singly, accounts.counts * (1 - findings.probability), kept)
-        fitted, noise = account.fitted, replace(account.noise, counts=counts).maximised(_FINE_GAIN)
-        if is_coarse(y[kept], (y - fitted.mean)[kept]):
-            normal = replace(accounts.setting, normal=True)
-            fitted, noise, _ = accounts.fit_noise(account.working, normal, None)
-        findings = replace(findings, account=replace(account, fitted=fitted, noise=noise))
+    findings = with_final_noise(accounts, findings)
     posterior, trust = weighted_posterior(accounts, findings), 1.0
     # With no errors, the mean stays within the uncertainty of the user's own.
     if untouched and plain.closed_form and not plain.model.likelihood.expects_outliers:
@@ -193,12 +183,12 @@ def without_fold(robust: RobustFit, held: Array) -> ConditionalPosterior:
     fold = accounts.without(held)
     errors = chosen.errors.with_causes(chosen.errors.causes * ~held)
     search = Search(fold, fold.score(errors, chosen, move=False))
-    search.climb(search.best)
-    account = search.best
-    probability = account.errors.probability(account.log_shares)
-    causes = np.where(held, LONE * (probability > 0.5), account.errors.causes)
-    errors = account.errors.with_causes(causes)
-    working = accounts.working(errors, chosen.working)
-    account = replace(account, errors=errors, working=working)
-    findings = replace(robust.findings, account=account, probability=probability)
-    return weighted_posterior(accounts, findings, robust.trust).at(robust.posterior.theta)
+    search.climb(search.null)
+    search.climb(search.score(errors.with_causes(0 * errors.causes), chosen))
+    findings = with_final_noise(fold, search.findings())
+    working = accounts.working(findings.account.errors, chosen.working)
+    # A wrong row of the fold must not teach the fit what errors to expect.
+    probability = findings.probability * ~(held & findings.outlier)
+    account = replace(findings.account, working=working)
+    findings = replace(findings, account=account, probability=probability)
+    return weighted_posterior(accounts, findings, robust.trust, held=True)

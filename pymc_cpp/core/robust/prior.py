@@ -24,7 +24,7 @@ class ErrorPrior:
     rate: tuple[float, float] = 0.8, 16.0
     # Right values hardly lie so far out, in a predictor and in the response: such rows have a rate.
     far: float = 4.0
-    absurd: float = 50.0
+    absurd: float = 30.0
     far_rate: tuple[float, float] = 0.5, 2.0
     one_cause: float = 0.5  # both counts of the cluster's share of the errors: often all, or none
     # For the first wrong outcome: a steeper curve with errors fits about as well as the truth.

@@ -30,7 +30,7 @@ _TAIL_SHARE, _LIGHTEST_TAIL = 0.1, 0.25  # the latter is about a Normal's index 
 # The gain is understated for a run, which the curve has bent to, and for far values, which have
 # set their own slope. There this part of the cost earns a set a trial.
 _DISCOUNT = 1 / 3
-_LARGEST_SHARE = 0.25  # of the rows in a set, and of the groups
+_LARGEST_SHARE = 0.25  # of the groups, and of the rows in a set unless they are absurdly far
 _FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
 _MOST_GAPS = 3
 _FEWEST_GROUPS, _FEWEST_ROWS = 6, 3
@@ -71,7 +71,7 @@ def _members(labels: Array) -> Matrix:
 def far_values(values: Array, least_sd: float = 0.0, far: float = _FAR) -> Iterator[Array]:
     """Yield masks of the values that lie beyond a gap, far from the rest, on either side."""
     n, ascending = len(values), np.sort(values)
-    first = int(np.ceil((1 - _LARGEST_SHARE) * n)) - 1
+    first = n // 2
     for side in (1, -1):
         ordered = side * (ascending[::side] - (middle := ascending[n // 2]))
         gaps = np.diff(ordered[first:])
@@ -80,7 +80,8 @@ def far_values(values: Array, least_sd: float = 0.0, far: float = _FAR) -> Itera
         counts = np.arange(first + 1, n)
         mean, square = ((ordered**k).cumsum()[first:-1] / counts for k in (1, 2))
         sd = np.sqrt(np.maximum(square - mean**2, least_sd**2))
-        apart = (gaps > _GAP * sd) & (ordered[first + 1 :] - mean > far * sd) & (sd > 0)
+        least = np.where(counts < (1 - _LARGEST_SHARE) * n, max(far, ErrorPrior.absurd), far)
+        apart = (gaps > _GAP * sd) & (ordered[first + 1 :] - mean > least * sd) & (sd > 0)
         found = np.flatnonzero(apart)
         widest = found[np.argsort(-gaps[found] / sd[found], kind="stable")[:_MOST_GAPS]]
         for last in first + np.sort(widest):

@@ -20,7 +20,7 @@ from pymc_cpp.core.robust.scores import WorkingModel
 
 _ROUNDS, _CLIMBS, _SHARERS = 6, 12, 2
 _HOPELESS = 25.0  # in nats: no better mode of the hyperparameters makes up for so much
-_WORTH_A_FIT = np.log(0.1)  # odds that a refit of the noise could turn
+_WORTH_A_FIT = np.log([0.1, 0.02])  # odds, to drop a row and to keep one, that a refit could turn
 _DRAG = 2.0  # times the most by which one error can move another row's score, for several errors
 _SHARED = np.log(100)  # log odds within which two rows share the blame
 _CLOSE, _OTHER_SD = 1.0, 1.2  # in nats, and a factor: for a second reading
@@ -150,8 +150,8 @@ class Search:
         z, odds = account.standardised, account.noise.leverage_odds
         leaving = undragged((gain > 0) & (causes == CLEAN), account.working, z, odds)
         yield np.where(leaving | ((gain > 0) & (causes != CLEAN)), other, causes)
-        for side in causes == CLEAN, causes != CLEAN:
-            if (gains := np.where(side, gain, -np.inf)).max() > _WORTH_A_FIT:
+        for side, least in zip([causes == CLEAN, causes != CLEAN], _WORTH_A_FIT, strict=True):
+            if (gains := np.where(side, gain, -np.inf)).max() > least:
                 yield np.where(rows == gains.argmax(), other, causes)
         swapped = causes.copy()
         for wrong, kept, log_odds in self.posterior.swaps(account):

@@ -8,6 +8,7 @@ user's likelihood, so the mean stays that of a refit; a family with no dispersio
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -27,13 +28,33 @@ from pymc_cpp.core.posterior.laplace import LaplacePosterior
 from pymc_cpp.core.robust.account import Account, AccountPosterior
 from pymc_cpp.core.robust.clean_noise import LEVEL, CleanNoise
 from pymc_cpp.core.robust.errors import CLUSTER, union
+from pymc_cpp.core.robust.rounding import is_coarse
 from pymc_cpp.core.robust.search import Findings
 
 _ERROR_WIDTH = 8.0  # of the Cauchy that scores a future error, in sd of clean noise
+_FINE_GAIN, _TAIL = 0.01, 3.0  # in nats, and in sd of clean noise
 _UNSEEN = 0.3  # of a row: errors are expected even after clean rows
 _FAMILY_ERROR = 0.01  # the chance that any clean row is as large as the least error expected
 _BLUR = 0.1  # of the responses' spread: enough to make the errors seen a smooth distribution
 _OVERDISPERSIONS, _OVERDISPERSION_COST = np.log([1e-3, 30]), 4.0  # the latter in nats
+
+
+def with_final_noise(accounts: AccountPosterior, findings: Findings) -> Findings:
+    """Fit additive noise for prediction. A doubtful row counts in part, so that no sd jumps."""
+    account, model = findings.account, accounts.plain.model
+    if not accounts.plain.closed_form:
+        return findings
+    kept, fitted, y = account.working.counts > 0, account.fitted, model.response
+    singly = ~(findings.ambiguous | union(len(y), account.errors.sets))
+    counts = accounts.counts * np.where(singly, 1 - findings.probability, kept)
+    noise = replace(account.noise, counts=counts).maximised(_FINE_GAIN)
+    # A heavy tail would discount the rows that the user has vouched for.
+    vouched = np.any(kept & ~accounts.free & (np.abs(account.standardised) > _TAIL))
+    vouched &= not model.likelihood.expects_outliers
+    if vouched or is_coarse(y[kept], (y - fitted.mean)[kept]):
+        normal = replace(accounts.setting, normal=True)
+        fitted, noise, _ = accounts.fit_noise(account.working, normal, None)
+    return replace(findings, account=replace(account, fitted=fitted, noise=noise))
 
 
 def row_weights(accounts: AccountPosterior, findings: Findings) -> Array:
@@ -82,7 +103,9 @@ def working_variance(noise: CleanNoise, trust: float) -> Array:
     return (noise.working_sd / noise.typical_sd) ** (2 * trust) * noise.typical_sd**2
 
 
-def _additive(accounts: AccountPosterior, findings: Findings, trust: float) -> ExactPosterior:
+def _additive(
+    accounts: AccountPosterior, findings: Findings, trust: float, held: bool
+) -> ExactPosterior:
     """Give the model the account's weights and scales, and leave the level to its own noise."""
     account, counts = findings.account, row_weights(accounts, findings)
     noise, model, kept = account.noise, account.working.posterior.model, account.working.counts > 0
@@ -96,7 +119,8 @@ def _additive(accounts: AccountPosterior, findings: Findings, trust: float) -> E
     weights *= counts
     unit = np.clip((weights @ slack) / max(weights[kept] @ squares[kept], 1e-300), 0.5, 10.0)
     unit = 1.0 if noise.setting.normal else unit  # there the fitted sd is only a bound
-    level, theta = factors[kept].mean(), account.working.posterior.theta
+    unit, level = (1.0, 1.0) if held else (unit, factors[kept].mean())
+    theta = account.working.posterior.theta
     gaussian, trend, chosen = account.fitted.gaussian, noise.trend, noise.categories
     categories, least, coefficients = accounts.categories, accounts.least_noise, noise.values
 
@@ -151,10 +175,8 @@ def _overdispersed(fit: LaplaceApproximation, population: Array) -> LaplaceAppro
     return fit
 
 
-def _contaminated(
-    gross: Callable[[Likelihood], Likelihood], share: float, likelihood: Likelihood, **seen: object
-) -> Likelihood:
-    return Contaminated(likelihood, gross(likelihood), np.full((1, 1), share), **seen)  # type: ignore[arg-type]
+def _contaminated(gross: Callable[..., Likelihood], clean: Likelihood, **parts: Any) -> Likelihood:
+    return Contaminated(clean, gross(clean), **parts)
 
 
 def _linked(accounts: AccountPosterior, findings: Findings) -> LaplacePosterior:
@@ -178,9 +200,9 @@ def _linked(accounts: AccountPosterior, findings: Findings) -> LaplacePosterior:
     limited = likelihood.circular or (likelihood.discrete and np.isfinite(most).all())
     # An unseen error has the response of any row.
     seen = None if limited else ErrorsSeen.of(y, errors + _UNSEEN / len(y))
-    warped = likelihood.warp(y)
+    warped, gross = likelihood.warp(y), gross_errors(likelihood, y)
     blur = _BLUR * (stats.iqr(warped := warped[np.isfinite(warped)]) or warped.std() or 1.0)
-    contaminate = partial(_contaminated, gross_errors(likelihood, y), share, seen=seen, blur=blur)
+    contaminate = partial(_contaminated, gross, share=np.full((1, 1), share), seen=seen, blur=blur)
     model = replace(
         posterior.model,
         likelihood=replace(fit.likelihood, contaminate=contaminate),
@@ -191,14 +213,15 @@ def _linked(accounts: AccountPosterior, findings: Findings) -> LaplacePosterior:
 
 
 def weighted_posterior(
-    accounts: AccountPosterior, findings: Findings, trust: float = 1.0
+    accounts: AccountPosterior, findings: Findings, trust: float = 1.0, held: bool = False
 ) -> ConditionalPosterior:
     """Return that of the weighted rows, with a likelihood that expects future errors.
 
-    Under additive noise, `trust` is the share of the clean noise's weights that is used.
+    Under additive noise, `trust` is the share of the clean noise's weights that is used. That noise
+    keeps its own level if the hyperparameters will be `held`.
     """
     if accounts.plain.closed_form:
-        return _additive(accounts, findings, trust)
+        return _additive(accounts, findings, trust, held)
     return _linked(accounts, findings)
 
 

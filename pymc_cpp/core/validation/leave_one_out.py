@@ -236,13 +236,13 @@ def _optimism(robust: RobustFit, shift: Array) -> Array:
     """Return what each row's scores gain, (4, n), by its part in the weights and in the noise.
 
     A fold's rows go back in, as the fit without them weights them. The hyperparameters are held,
-    and with them the level of the noise, since the importance weights see to those.
+    since the importance weights see to those.
     """
-    gain = np.zeros((4, n := len(shift)))
+    gain = np.zeros((4, len(shift)))
     if robust.posterior.gaussian is robust.accounts.plain.gaussian:  # nothing was fitted
         return gain
-    whole = np.array(without_fold(robust, np.zeros(n, dtype=bool)).loo_scores(shift))
-    for held in folds(np.zeros(n)):
+    whole = np.array(robust.posterior.loo_scores(shift))
+    for held in folds(robust.findings.account.standardised):  # each has its share of the tails
         gain[:, held] = (whole - without_fold(robust, held).loo_scores(shift))[:, held]
     return gain
 

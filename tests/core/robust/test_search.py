@@ -161,6 +161,17 @@ def test_any_minority_of_codes_is_found(count):
     assert flags[count:].sum() <= 1
 
 
+@pytest.mark.parametrize("code", [99, -999, 1e6])
+@pytest.mark.parametrize("count", [20, 26, 40])
+def test_any_minority_of_codes_in_a_predictor_is_found(code, count):
+    X, y, _, _ = regression(100, seed=count)
+    y += 3 * X[:, 1]
+    X[:count, 1] = code
+    flags = suspects(X, y).outlier
+    assert flags[:count].all()
+    assert flags[count:].sum() <= 1
+
+
 @pytest.mark.parametrize("tied", [0.6, 0.9, 1.0])
 @pytest.mark.parametrize("count", [1, 3, 15])
 def test_ties_hide_no_code(tied, count):
