@@ -140,9 +140,8 @@ def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Arr
 
 def _uncensored(posterior: ConditionalPosterior, mean: Array, sd: Array) -> tuple[Array, Array]:
     """A row that is censored at its own response could only be expected to lie at about that."""
-    points = (
-        posterior.loo_predictor()[:, None] + np.sqrt(posterior.gaussian.loo.latent)[:, None] * NODES
-    )
+    spread = np.sqrt(posterior.gaussian.loo.latent)
+    points = posterior.loo_predictor()[:, None] + spread[:, None] * NODES
     likelihood = posterior.observation(points)
     if likelihood.uncensored() is likelihood:
         return mean, sd

@@ -8,6 +8,7 @@ The first term is found as in expectation propagation. It is the evidence of a G
 Normal noise that is exact. ``theta`` and the noise are at their modes for the account.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -356,7 +357,6 @@ class AccountPosterior:
         densities = np.stack([noise.log_density(), self._lone(fitted.scores, noise), in_cluster])
         total += counts[wrong] @ densities[errors.causes[wrong], wrong]
         total += self.row_prior.log_probability(errors)
-        groups: dict[str, list[RowSet]] = {}
         for row_set in errors.sets:
             if row_set.kind == "code":  # its value is paid for once; a repeat is as any response
                 total += densities[LONE, row_set.rows].mean() - (usual := noise.mean_log_density())
@@ -369,11 +369,9 @@ class AccountPosterior:
                 # At an end of the range a run shows one jump, not two, and a curve is least sure.
                 ends = around(row_set)[np.argsort(row_set.column.values)[[0, -1]]]
                 total -= np.log(row_set.candidates) + prior.run_cost * (1 + ends.any())
-            else:
-                groups.setdefault(row_set.column.name, []).append(row_set)
-        for sets in groups.values():
-            some, none = prior.log_rows(np.array([len(sets), 0]), sets[0].candidates)
-            total += some - none - prior.together
+        groups = Counter((x.column.name, x.candidates) for x in errors.sets if x.kind == "group")
+        for (_, count), wrong_groups in groups.items():
+            total += prior.log_rows(wrong_groups, count) - prior.log_rows(0, count)
         return densities, total + self._log_shifts(errors, working, fitted, noise)
 
     def _without_predictor(self, rows: Array, working: WorkingModel, noise: CleanNoise) -> float:

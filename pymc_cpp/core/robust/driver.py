@@ -93,10 +93,8 @@ class RobustFit:
 def _distance(posterior: ConditionalPosterior, plain: ConditionalPosterior) -> float:
     """Return the root mean square gap between two fits' means, in the plain one's posterior sd."""
     rows = np.arange(0, n := len(plain.model.response), n // _COMPARED_ROWS + 1)
-    ours, theirs = (
-        x.gaussian.forecast(x.model.latent(x.theta).as_new(rows))
-        for x in (posterior, plain.at(posterior.theta))
-    )
+    both = posterior, plain.at(posterior.theta)
+    ours, theirs = (x.gaussian.forecast(x.model.latent(x.theta).as_new(rows)) for x in both)
     return float(np.sqrt(np.mean((ours.mean - theirs.mean) ** 2 / (theirs.latent + 1e-300))))
 
 

@@ -80,9 +80,7 @@ class LaplaceAdjustment:
 
     def _unbounded(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            up, down = (
-                np.log(np.maximum(x, 1e-300)) for x in (values - self._low, self._high - values)
-            )
+            up, down = np.log(np.maximum([values - self._low, self._high - values], 1e-300))
         logs = np.where(self._below, up, 0.0) - np.where(self._above, down, 0.0)
         free = np.where(self._below | self._above, logs, values)
         for transform, columns, first in self._transforms:
@@ -126,9 +124,8 @@ class LaplaceAdjustment:
 
         def cost(steps: Array) -> float:
             # asinh tames the walls of a ruined posterior, which would derail the line search.
-            rise = (
-                self._cost(start + self._widths * steps, evidence) - first if steps.any() else 0.0
-            )
+            point = start + self._widths * steps
+            rise = self._cost(point, evidence) - first if steps.any() else 0.0
             return rise if rise < 0 else float(np.arcsinh(min(rise, 1e300)))
 
         options = {"eps": 1e-4, "ftol": 1e-12, "gtol": _GRADIENT, "maxiter": 100}
@@ -189,9 +186,8 @@ class LaplaceAdjustment:
     def distorted(self, harmless: Callable[[Array], Array]) -> list[str]:
         """Name the variables that are unresolved or moved far, but for the `harmless` columns."""
         far = self.columns[self.movement()[self.columns] > FAR]
-        return sorted(
-            {*self._unresolved, *(self._names[x] for x in np.setdiff1d(far, harmless(far)))}
-        )
+        moved = [self._names[x] for x in np.setdiff1d(far, harmless(far))]
+        return sorted({*self._unresolved, *moved})
 
     def movement(self) -> Array:
         """Return how far each hyperparameter has moved, in standard deviations of its draws."""

@@ -37,7 +37,7 @@ class ErrorPrior:
     least_run: float = 3.0
     code: float = 10.0
     cluster_spread: float = 0.3  # of its shift, at most; a wider cluster is a tail
-    together: float = 1.0  # the cost of a cluster or of groups, since they may be real
+    together: float = 1.0  # the cost of a cluster, since it may be real
     run_cost: float = 7.0  # a curve's prior is seldom right all along
     predictor_cost: float = 12.0  # skewed predictors have gaps, and a line seldom holds beyond them
     most_separation: float = 6.0  # what lying apart in the predictors can gain; real rows do it too

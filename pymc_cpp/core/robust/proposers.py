@@ -8,7 +8,7 @@ from scipy import stats
 from pymc_cpp._util.arrays import Array, to_dense
 from pymc_cpp.core.robust import scans, trimming
 from pymc_cpp.core.robust.account import Account
-from pymc_cpp.core.robust.errors import CLEAN, CLUSTER, LONE, Errors, RowSet, union
+from pymc_cpp.core.robust.errors import CLEAN, CLUSTER, LONE, Errors, union
 from pymc_cpp.core.robust.scores import WorkingModel
 from pymc_cpp.core.robust.search import Search, undragged
 
@@ -18,7 +18,7 @@ _MISFIT = 2.0  # standard errors of the scores' skewness or kurtosis
 _UNEXPECTED = 2.0  # in sd
 _MASKED = 8.0  # times the median size of a residual
 _CURVE_COLUMNS = 10  # with more, the coefficients can follow the clean rows by themselves
-_SETS, _RESCANS = 3, 2  # in one round
+_SETS = 3  # in one round
 
 
 def _cut(search: Search, account: Account, working: WorkingModel, z: Array) -> Array:
@@ -127,35 +127,18 @@ def absorbed_rows(search: Search, account: Account) -> None:
             _concentrate(search, trimmed, wrong)
 
 
-def _with_sets(
-    search: Search, parent: Account, errors: Errors, sets: list[RowSet]
-) -> Account | None:
-    """Score some more sets, without the rows that are known, or in a set already."""
-    open_rows = search.posterior.free & ~union(len(errors.causes), errors.sets)
-    sets = [replace(x, rows=x.rows & open_rows) for x in sets if np.any(x.rows & open_rows)]
-    if not sets:
-        return None
-    cleared = np.any([scans.around(x) for x in sets], axis=0)
-    return search.score(errors.with_sets(sets, cleared), parent, move=True)
-
-
 def sets_of_rows(search: Search, account: Account) -> None:
-    """Add to the best account each of the sets that the scans find."""
+    """Add to the best account each of the sets that the scans find, less the rows in any other."""
     finds = scans.scan(account.working, search.posterior.prior)
-    for _, sets in sorted(finds, key=lambda x: -x[0])[:_SETS]:
-        parent = search.best
-        if not (trial := _with_sets(search, parent, parent.errors, list(sets))):
+    for _, found in sorted(finds, key=lambda x: -x[0])[:_SETS]:
+        errors, n = search.best.errors, len(account.anchor)
+        free = search.posterior.free & ~union(n, errors.sets)
+        if not (sets := [replace(x, rows=x.rows & free) for x in found if np.any(x.rows & free)]):
             continue
-        for _ in range(_RESCANS * (sets[0].kind == "run")):
-            without = Errors(trial.errors.causes, parent.errors.sets)
-            working = search.posterior.working(without, trial.working)
-            runs = scans.other_ends(trial.errors.sets[-1], working)
-            others = [_with_sets(search, trial, parent.errors, [x]) for x in runs]
-            trial = max(filter(None, [trial, *others]), key=lambda x: x.log_weight)
-        search.climb(trial)
-        if sets[0].kind == "group":  # in a small group, most rows can be lone errors by chance
-            rows = union(len(parent.anchor), sets)
-            singly = parent.errors.with_causes(np.where(rows, LONE, trial.errors.causes))
+        cleared = np.any([scans.around(x) for x in sets], axis=0)
+        search.climb(trial := search.score(errors.with_sets(sets, cleared), search.best, True))
+        if trial and sets[0].kind == "group":  # most rows of a small one can be wrong by chance
+            singly = errors.with_causes(np.where(union(n, sets), LONE, trial.errors.causes))
             search.climb(search.score(singly, trial, move=True))
 
 

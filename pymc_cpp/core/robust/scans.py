@@ -32,12 +32,11 @@ _TAIL_SHARE, _LIGHTEST_TAIL = 0.1, 0.25  # the latter is about a Normal's index 
 _DISCOUNT = 1 / 3
 _LARGEST_SHARE = 0.25  # of the groups, and of the rows in a set unless they are absurdly far
 _FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
-_MOST_GAPS = 3
+_MOST_GAPS, _SLACK = 3, 2.0  # the latter in nats: groups that lose no more still have a probability
 _FEWEST_GROUPS, _FEWEST_ROWS = 6, 3
 _CURVE_COLUMNS, _SMOOTH = 4, 0.1  # so many columns follow a predictor to within this variance
 _ROUNDING = 1e-12  # of a variance, in single precision
 _BINS = 250  # a run's ends are found no finer; the rows beside them can be lone errors
-_STIFFENINGS = 1.0, 10.0, 100.0
 
 
 def _gain(z: Array) -> Array:
@@ -48,9 +47,8 @@ def _gain(z: Array) -> Array:
 class _ShiftTest:
     """Finds ``s'Q r`` and ``s'Q s``. With the rows' precisions ``D``, ``Q = D - D Cov(eta) D``."""
 
-    def __init__(self, working: WorkingModel, stiffening: float = 1.0) -> None:
-        fitted = working.unweighted if stiffening == 1 else working.fit(1 / stiffening)
-        self.matrices, self._gaussian = working.matrices, fitted.gaussian
+    def __init__(self, working: WorkingModel) -> None:
+        self.matrices, self._gaussian = working.matrices, working.unweighted.gaussian
         self.loo = loo = self._gaussian.loo
         self.precision, self.scores = working.counts / loo.noise, loo.residual / loo.variance
 
@@ -141,14 +139,14 @@ def _groups(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iter
     sums, squares = (np.cumsum(x[order][::-1])[::-1][k] for x in (z, z**2))
     rest = squares / (count - k) - (sums / (count - k)) ** 2 + 1e-12
     last = (z[order][k - 1] - sums / (count - k)) ** 2 / rest
-    costs = prior.together + prior.log_rows(0, count) - prior.log_rows(k, count)
+    costs = prior.log_rows(0, count) - prior.log_rows(k, count)
     gains = count / 2 * np.log(z.var() / rest) - k * (1 + np.log(np.maximum(last, 1))) / 2 - costs
     # No group is taken along by the others: each must stand out by itself.
     gains = np.where(last > _FAR**2, gains, -np.inf)
     best = np.argmax(gains)
     chosen = np.flatnonzero(free)[order[: best + 1]]
     sets = [RowSet("group", column, labels == x, count, score[x] / information[x]) for x in chosen]
-    yield gains[best], tuple(sets)
+    yield gains[best] + _SLACK, tuple(sets)
 
 
 def _roughness(columns: Array) -> Array:
@@ -178,10 +176,10 @@ def has_curve(matrices: ModelMatrices, values: Array) -> bool:
     return bool(np.sum(_roughness(bends) < _SMOOTH * spread) >= _CURVE_COLUMNS)
 
 
-def _best_window(
-    test: _ShiftTest, column: TrainingColumn, touching: Array
-) -> tuple[float, RowSet] | None:
-    """Scan at once, by cumulative sums of ``Q``, all windows that hold any of some rows."""
+def _runs(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iterator[Find]:
+    """Along a curve, scan all windows at once, by cumulative sums of ``Q``."""
+    if not column.counts_steps and (column.may_jump or not has_curve(test.matrices, column.values)):
+        return
     values, n = column.values, len(column.values)
     edges = np.unique(np.sort(values)[:: n // _BINS + 1])
     members = _members(labels := np.searchsorted(edges, values, side="right") - 1)
@@ -195,24 +193,14 @@ def _best_window(
     information = table[stop, stop] + table[first, first] - 2 * table[first, stop]
     score, size = within(test.scores), within(np.ones(n))
     possible = (size >= _FEWEST_ROWS) & (size <= _LARGEST_SHARE * n) & (information > 0)
-    tried = possible.sum()
-    if not (possible := possible & (within(1.0 * touching) > 0)).any():
-        return None
+    if not (tried := possible.sum()):
+        return
     z = np.where(possible, score / np.sqrt(information), 0.0)
     best = np.argmax(np.abs(z))
-    rows = (labels >= first[best]) & (labels < stop[best])
-    run = RowSet("run", column, rows, tried, score[best] / information[best])
-    return float(_gain(z[best])), run
-
-
-def _runs(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iterator[Find]:
-    curved = column.counts_steps or (
-        not column.may_jump and has_curve(test.matrices, column.values)
-    )
-    if curved and (window := _best_window(test, column, np.ones(len(column.values), dtype=bool))):
-        gain, run = window
-        if abs(run.shift) > prior.least_run * np.median(np.sqrt(test.loo.noise)) / 2:
-            yield gain - _DISCOUNT * (prior.run_cost + np.log(run.candidates)), (run,)
+    rows, shift = (labels >= first[best]) & (labels < stop[best]), score[best] / information[best]
+    if abs(shift) > prior.least_run * np.median(np.sqrt(test.loo.noise)) / 2:
+        gain = _gain(z[best]) - _DISCOUNT * (prior.run_cost + np.log(tried))
+        yield float(gain), (RowSet("run", column, rows, tried, shift),)
 
 
 def scan(working: WorkingModel, prior: ErrorPrior) -> list[Find]:
@@ -226,15 +214,6 @@ def scan(working: WorkingModel, prior: ErrorPrior) -> list[Find]:
             finds += _far_predictors(test, column, len(model.columns), prior)
             finds += _runs(test, column, prior)
     return [x for x in finds if x[0] > 0]
-
-
-def other_ends(run: RowSet, working: WorkingModel) -> list[RowSet]:
-    """Find a run's ends again under ever stiffer curves, which cannot bend towards it.
-
-    Less weight on all rows stiffens any curve, whatever its hyperparameters are called.
-    """
-    windows = (_best_window(_ShiftTest(working, x), run.column, run.rows) for x in _STIFFENINGS)
-    return [window[1] for window in windows if window]
 
 
 def around(row_set: RowSet) -> Array:

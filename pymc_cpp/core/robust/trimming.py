@@ -77,9 +77,7 @@ def densest_cluster(residual: Array, outlying: Array) -> Array:
     if outlying.sum() < 2:
         return np.zeros(len(residual), dtype=bool)
     sizes = np.sort(residual[outlying])
-    above, below = (
-        np.searchsorted(sizes, sizes + s * _CLUSTER_WIDTH * abs(sizes)) for s in (1, -1)
-    )
+    above, below = np.searchsorted(sizes, sizes + np.c_[1, -1].T * _CLUSTER_WIDTH * abs(sizes))
     centre = sizes[np.argmax((above - below - 1) * np.log1p(np.abs(sizes / np.abs(sizes).min())))]
     return outlying & (np.abs(residual - centre) < 2 * _CLUSTER_WIDTH * abs(centre))
 
