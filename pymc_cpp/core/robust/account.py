@@ -436,4 +436,4 @@ class AccountPosterior:
 def _sites(noise: CleanNoise) -> tuple[Array, Array]:
     """Return the weights and the offsets of `WorkingModel.fit` that stand for some clean noise."""
     weights, offsets = noise.weights_and_offsets()
-    return np.where(noise.counts > 0, weights, 1.0) / noise.sd**2, offsets
+    return np.where(noise.counts > 0, weights, 1.0) / noise.working_sd**2, offsets

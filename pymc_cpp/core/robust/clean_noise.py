@@ -20,9 +20,6 @@ from pymc_cpp.core.robust.prior import ErrorPrior
 from pymc_cpp.core.robust.scale_terms import Trend
 from pymc_cpp.core.robust.scores import Scores
 
-TREND_TRUST = 0.5
-"""The power of the sd's trend that weights the rows. With all of it, a mean that is only roughly
-linear would be fitted at its quiet end, and be far off at the other."""
 _SPACING = 0.6
 _NODES = _SPACING * np.arange(-4, 7)  # of log V, in its sd
 _MASSES = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
@@ -68,12 +65,15 @@ class NoiseSetting:
         user's likelihood fits is not the one at which they average 0.
     normal : bool
         Whether the level alone is fitted.
+    trend_trust : float
+        The power of the sd's trend that weights the rows.
     """
 
     prior: ErrorPrior
     members: Matrix
     additive: bool
     normal: bool = False
+    trend_trust: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -252,8 +252,8 @@ class CleanNoise:
 
     @cached_property
     def working_sd(self) -> Array:
-        """The `sd`, with only `TREND_TRUST` of its trend."""
-        ignored = np.exp((TREND_TRUST - 1) * self._terms[:, 1:4] @ self.values[TREND])
+        """The `sd`, with only the trusted part of its trend."""
+        ignored = np.exp((self.setting.trend_trust - 1) * self._terms[:, 1:4] @ self.values[TREND])
         return self.sd * ignored / np.sqrt(np.mean(ignored**2))
 
     def weights_and_offsets(self) -> tuple[Array, Array]:

@@ -33,6 +33,8 @@ from pymc_cpp.core.robust.search import Findings
 
 _ERROR_WIDTH = 8.0  # of the Cauchy that scores a future error, in sd of clean noise
 _FINE_GAIN, _TAIL = 0.01, 3.0  # in nats, and in sd of clean noise
+# With all of the trend, a mean that is only roughly right would be fitted at its quiet end.
+_TREND_TRUST = 0.5
 _UNSEEN = 0.3  # of a row: errors are expected even after clean rows
 _FAMILY_ERROR = 0.01  # the chance that any clean row is as large as the least error expected
 _BLUR = 0.1  # of the responses' spread: enough to make the errors seen a smooth distribution
@@ -44,16 +46,16 @@ def with_final_noise(accounts: AccountPosterior, findings: Findings) -> Findings
     account, model = findings.account, accounts.plain.model
     if not accounts.plain.closed_form:
         return findings
-    kept, fitted, y = account.working.counts > 0, account.fitted, model.response
-    singly = ~(findings.ambiguous | union(len(y), account.errors.sets))
-    counts = accounts.counts * np.where(singly, 1 - findings.probability, kept)
-    noise = replace(account.noise, counts=counts).maximised(_FINE_GAIN)
+    kept, y = account.working.counts > 0, model.response
     # A heavy tail would discount the rows that the user has vouched for.
     vouched = np.any(kept & ~accounts.free & (np.abs(account.standardised) > _TAIL))
     vouched &= not model.likelihood.expects_outliers
-    if vouched or is_coarse(y[kept], (y - fitted.mean)[kept]):
-        normal = replace(accounts.setting, normal=True)
-        fitted, noise, _ = accounts.fit_noise(account.working, normal, None)
+    normal = bool(vouched or is_coarse(y[kept], (y - account.fitted.mean)[kept]))
+    setting = replace(accounts.setting, normal=normal, trend_trust=_TREND_TRUST)
+    fitted, noise, _ = accounts.fit_noise(account.working, setting, None)
+    singly = ~(findings.ambiguous | union(len(y), account.errors.sets) | normal)
+    counts = accounts.counts * np.where(singly, 1 - findings.probability, kept)
+    noise = replace(noise, counts=counts).maximised(_FINE_GAIN)
     return replace(findings, account=replace(account, fitted=fitted, noise=noise))
 
 
