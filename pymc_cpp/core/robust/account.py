@@ -294,11 +294,13 @@ class AccountPosterior:
             squares -= twice * np.maximum(squares - noise.deviance(), 0)
             traded = noise.log_density() + (squares + np.log(variance)) / 2
             total = fitted.gaussian.log_evidence + counts[kept] @ traded[kept] + noise.log_prior
+            # Other weights would move the fit by this much. A row that the stand-in has weakened
+            # contradicts no other, so the evidence is too high where they would rise.
+            change = counts * loo.leverage * (weights / used - 1) ** 2 * loo.residual**2 / variance
+            total -= change @ (weights > used) / 2
             gain = total - fits[-1][2] if fits else np.inf
             fits = [max([*fits, (fitted, noise, float(total))], key=lambda x: x[2])]
-            # The mean that other weights give gains about this much.
-            change = (weights / used - 1) * loo.residual / np.sqrt(variance)
-            if not gain > _CONVERGED or counts @ (loo.leverage * change**2) < _CONVERGED:
+            if not gain > _CONVERGED or change.sum() < _CONVERGED:
                 break
             fitted, used = working.fit(weights, offsets), weights
             values, categories = noise.values, noise.categories

@@ -182,7 +182,8 @@ class Search:
                 proposer(self, before)
             if before is self.null and self.best.log_weight - before.log_weight < _HOPELESS:
                 self.climb(self.null)
-            self._share_hyperparameters()
+            if self.posterior.setting.additive:
+                self._share_hyperparameters()
 
     def _likely(self) -> list[Scored]:
         ranked = sorted(self.scored.values(), key=lambda x: -x.log_weight)
@@ -191,7 +192,7 @@ class Search:
     def _share_hyperparameters(self) -> None:
         """Let the simplest of the likely accounts try the best one's hyperparameters.
 
-        Their mode is found under the user's noise, so it is not quite that under clean noise.
+        Where the noise's sd also scales a prior, a tighter fit would otherwise gain by that alone.
         """
         best = self.best
         rivals = [x for x in self._likely() if x.errors.key[1] == best.errors.key[1]]
