@@ -190,7 +190,7 @@ def test_a_cluster_that_the_clean_rows_reject_is_not_ambiguous(seed):
     np.testing.assert_allclose(ours.prediction, new @ np.linalg.lstsq(X[18:], y[18:])[0], atol=0.15)
 
 
-def test_where_the_flags_jump_it_warns_of_two_readings():
+def test_where_the_flags_jump_the_sd_does_not_and_it_warns_of_two_readings():
     X, y, new, _ = regression(60, seed=3)
 
     def at(shift):
@@ -201,7 +201,7 @@ def test_where_the_flags_jump_it_warns_of_two_readings():
     for _ in range(12):
         middle = (low + high) / 2
         low, high = (middle, high) if at(middle)[1] < 5 else (low, middle)
-    assert at(low - 0.5)[0] > 1.25 * at(high + 0.5)[0]
+    assert at(low)[0] == pytest.approx(at(high)[0], rel=0.05)
     assert "two readings" in at(low)[2]
     assert "two readings" in at(high)[2]
     assert "two readings" not in at(0.0)[2] + at(12.0)[2]

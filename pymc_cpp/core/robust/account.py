@@ -373,7 +373,7 @@ class AccountPosterior:
                 total -= np.log(row_set.candidates) + prior.run_cost * (1 + ends.any())
         groups = Counter((x.column.name, x.candidates) for x in errors.sets if x.kind == "group")
         for (_, count), wrong_groups in groups.items():
-            total += prior.log_rows(wrong_groups, count) - prior.log_rows(0, count)
+            total += prior.log_rows(wrong_groups, count) - prior.log_rows(0, count) - prior.together
         return densities, total + self._log_shifts(errors, working, fitted, noise)
 
     def _without_predictor(self, rows: Array, working: WorkingModel, noise: CleanNoise) -> float:

@@ -24,7 +24,7 @@ class ErrorPrior:
     rate: tuple[float, float] = 0.8, 16.0
     # Right values hardly lie so far out, in a predictor and in the response: such rows have a rate.
     far: float = 4.0
-    absurd: float = 30.0
+    absurd: float = 50.0
     far_rate: tuple[float, float] = 0.5, 2.0
     one_cause: float = 0.5  # both counts of the cluster's share of the errors: often all, or none
     # For the first wrong outcome: a steeper curve with errors fits about as well as the truth.
@@ -37,7 +37,7 @@ class ErrorPrior:
     least_run: float = 3.0
     code: float = 10.0
     cluster_spread: float = 0.3  # of its shift, at most; a wider cluster is a tail
-    together: float = 1.0  # the cost of a cluster, since it may be real
+    together: float = 1.0  # the cost of a cluster or of groups, since they may be real
     run_cost: float = 7.0  # a curve's prior is seldom right all along
     predictor_cost: float = 12.0  # skewed predictors have gaps, and a line seldom holds beyond them
     most_separation: float = 6.0  # what lying apart in the predictors can gain; real rows do it too

@@ -139,7 +139,7 @@ def _groups(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iter
     sums, squares = (np.cumsum(x[order][::-1])[::-1][k] for x in (z, z**2))
     rest = squares / (count - k) - (sums / (count - k)) ** 2 + 1e-12
     last = (z[order][k - 1] - sums / (count - k)) ** 2 / rest
-    costs = prior.log_rows(0, count) - prior.log_rows(k, count)
+    costs = prior.together + prior.log_rows(0, count) - prior.log_rows(k, count)
     gains = count / 2 * np.log(z.var() / rest) - k * (1 + np.log(np.maximum(last, 1))) / 2 - costs
     # No group is taken along by the others: each must stand out by itself.
     gains = np.where(last > _FAR**2, gains, -np.inf)
