@@ -34,19 +34,17 @@ def main():
         idata = pm.sample(random_seed=1, progressbar=False)
 
         predictor = pymc_cpp.Predictor(idata, robust=True)
-        scores = pymc_cpp.compare(idata)
+        suspects = pymc_cpp.outliers(idata)
 
     result = predictor.predict(held_out[["height"]], y_new=held_out["weight"])
-    flagged = result["cpp_diagnostics"]["outlier"].to_numpy()
     print(
-        f"Flagged among {len(training)} women:",
-        training.loc[flagged, ["weight", "height"]],
+        f"The most suspect of {len(training)} women:",
+        suspects.head(3).round(2).to_string(),
         sep="\n",
     )
     errors = pymc_cpp.summary(result)[["plugin", "prediction"]].sub(held_out["weight"], axis=0)
     plugin, robust = np.sqrt((errors**2).mean())
     print(f"\nRMSE on {len(held_out)} others: plug-in {plugin:.1f} kg, robust CPP {robust:.1f} kg")
-    print("\nEach training row, predicted from the rest:", scores.round(2), sep="\n")
 
     grid = pd.Series(np.linspace(148, 178, 30), name="height (cm)")
     curve = predictor.predict(grid.to_numpy(), future_errors=False, interval="predictive")
