@@ -88,17 +88,13 @@ class Account:
         return scores.value / np.sqrt(self.noise.sd**2 + scores.leverage_odds)
 
 
-def with_shifts(
-    model: LatentGaussianModel, sets: Sequence[RowSet], width: float
-) -> LatentGaussianModel:
-    """Give each set a coefficient, whose prior sd is `width` times its shift.
+def _with_shifts(model: LatentGaussianModel, sets: Sequence[RowSet]) -> LatentGaussianModel:
+    """Give each set a coefficient, whose prior sd is `_SHIFT_WIDTH` times its shift.
 
     The new rows of a group share its coefficient. No other new row has one.
     """
-    if not sets:
-        return model
     members = np.column_stack([1.0 * x.rows for x in sets])
-    sd = width * np.abs([x.shift for x in sets])
+    sd = _SHIFT_WIDTH * np.abs([x.shift for x in sets])
 
     def latent_at(rows: Rows) -> Callable[[Array], NewMatrices]:
         describe = model.latent_at(rows)
@@ -192,7 +188,7 @@ class AccountPosterior:
         shifted, counts = [x for x in errors.sets if x.shifted], self.counts * ~errors.dropped
         model = replace(self.whole.posterior.model, weights=counts)
         if shifted:
-            start = central_posterior(with_shifts(model, shifted, _SHIFT_WIDTH))
+            start = central_posterior(_with_shifts(model, shifted))
         elif parent.posterior.model.latent is not model.latent or np.any(counts > parent.counts):
             start = self.whole.posterior.with_model(model)  # Newton's method could stray
         elif np.array_equal(counts, parent.counts):
