@@ -50,6 +50,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/robustness.py
 	$(BIN)/python examples/benchmarks/real_data.py
+	$(BIN)/python examples/benchmarks/real_errors.py
 	$(BIN)/python examples/benchmarks/robust_glm.py
 	$(BIN)/python examples/benchmarks/error_kinds.py
 	$(BIN)/python examples/benchmarks/refit.py

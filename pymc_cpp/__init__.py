@@ -9,13 +9,15 @@ from pymc_cpp._predictor import Predictor
 from pymc_cpp._results.arviz_view import as_posterior_predictive
 from pymc_cpp._results.groups import summary
 from pymc_cpp._robust_posterior import robust_posterior
-from pymc_cpp._util.warning import CPPWarning
+from pymc_cpp._suspect_cells import suspect_cells
+from pymc_cpp._util.warning import CPPWarning, MisfitWarning
 from pymc_cpp._version import __version__
 from pymc_cpp.core.objective.divergences import Divergence
 
 __all__ = [
     "CPPWarning",
     "Divergence",
+    "MisfitWarning",
     "Predictor",
     "__version__",
     "as_posterior_predictive",
@@ -26,5 +28,6 @@ __all__ = [
     "robust_posterior",
     "sample_conjugate",
     "summary",
+    "suspect_cells",
     "theory",
 ]

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, default_ci_prob, read_groups
 from pymc_cpp._results.pareto import pareto_smooth
+from pymc_cpp._review import Review
 from pymc_cpp._tables import read_table
 from pymc_cpp._util.arguments import positive_number, probability
 from pymc_cpp._util.progress import progress_bar
@@ -67,6 +68,8 @@ def compare(
     -----
     CPPWarning
         If the scores of some rows cannot be trusted, or robust mode puts a set of rows aside.
+    MisfitWarning
+        If the model may be wrong, and not the rows that robust mode drops.
 
     See Also
     --------
@@ -109,6 +112,9 @@ def _validate(specification: ModelSpecification, divergence: Divergence) -> list
     posterior.check_options(divergence)
     advice.warn_if_non_normal(posterior.non_normality(), posterior.model.row_weights())
     robust = robust_fit(posterior, specification.linearise_without)
+    review = Review(specification, robust.accounts, robust.findings)
+    review.log_dropped()
+    review.warn_of_misfit()
     if robust.stale:
         advice.warn_of_one_linearisation()
     advice.warn_of_unscored_sets(robust.findings.account.errors.sets)

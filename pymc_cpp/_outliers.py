@@ -1,6 +1,5 @@
 """The list of suspects."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,12 @@ import pandas as pd
 from pymc_cpp._known_rows import known_attrs, read_known_rows
 from pymc_cpp._preparation import checked_robust_fit
 from pymc_cpp._results.containers import Container, read_groups
-from pymc_cpp._results.flags import describe_rows
 from pymc_cpp._tables import read_table
-from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.draws.solver import DrawSolver
-from pymc_cpp.core.laplace.information import MASSES, NODES
-from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
-from pymc_cpp.core.model.likelihoods import mixture
 from pymc_cpp.core.model.likelihoods.circular import VonMises, nearest_turn
-from pymc_cpp.core.model.likelihoods.noise import AdditiveNoise
-from pymc_cpp.core.posterior import ConditionalPosterior, central_posterior
-from pymc_cpp.core.robust.driver import RobustFit
-from pymc_cpp.core.robust.errors import union
-from pymc_cpp.core.robust.weighting import working_variance
+from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.review.expected import clean_moments
 from pymc_cpp.readers import Fit, read_fit
 
 
@@ -50,8 +40,8 @@ def outliers(
 
     Returns
     -------
-    DataFrame of shape (n, 6)
-        A line for each training row that has a response, under its own label, the most suspect
+    DataFrame of shape (n, 8)
+        A line for each training row that has a response, under its own label, the likeliest error
         first. The columns are:
 
         - ``observed``: the response, on the scale on which the model observes it. Labels of
@@ -60,7 +50,10 @@ def outliers(
           They are those before any censoring.
         - ``probability``: that the row is an error.
         - ``outlier``: whether that is above one half.
-        - ``reason``: what is wrong, in words; empty for a row that conforms.
+        - ``reason``: what is wrong, in words; it names every wrong cell.
+        - ``suspect``: whether the row is worth a look. It is if it is dropped, if its response is
+          far out under your own likelihood, or if a predictor looks wrong.
+        - ``leverage``: the weight of the response in its own fitted value, were the row kept.
 
     Raises
     ------
@@ -74,13 +67,15 @@ def outliers(
     Warns
     -----
     CPPWarning
-        If a whole group or a run is flagged, the flags are in doubt, or overdispersion could hide
-        errors.
+        If the flags are in doubt, or overdispersion could hide errors.
+    MisfitWarning
+        If the model may be wrong, and not the rows that robust mode drops.
 
     See Also
     --------
     robust_posterior : The posterior without the flagged rows.
-    pymc_cpp.plots.plot_conformity : The same rows, in a plot.
+    suspect_cells : The wrong cells, and what they probably were.
+    pymc_cpp.plots.plot_suspects : The table, in a plot.
 
     References
     ----------
@@ -104,46 +99,17 @@ def outliers(
         known = read_known_rows(specification.labels, drop, keep, detect)
         with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
             plain = central_posterior(specification.model)
-            robust = checked_robust_fit(specification, plain, known, "flags")
-            observed = specification.model.response
-            expected, sd = _expected(specification.model, robust)
+            robust, review = checked_robust_fit(specification, plain, known, "flags")
+            observed, reason = specification.model.response, review.reasons(kept_too=True)
+            expected, sd, leverage = clean_moments(robust)
             distance = np.nan_to_num(np.abs(observed - expected) / sd)
-    flags = describe_rows(robust.findings, known)
     if specification.attrs["likelihood"] == VonMises.__name__:
         observed, expected = nearest_turn(observed, 0.0), nearest_turn(expected, 0.0)
     columns = {"observed": observed, "expected": expected, "sd": sd}
-    columns |= {key: flags[key] for key in ("probability", "outlier", "reason")}
-    order = np.lexsort((-distance, -flags["probability"]))
+    flags = robust.findings
+    columns |= {"probability": flags.probability, "outlier": flags.outlier, "reason": reason}
+    columns |= {"suspect": (reason != "") & ~known.keep, "leverage": leverage}
+    order = np.lexsort((-distance, -flags.probability))
     table = pd.DataFrame(columns, specification.labels).iloc[order]
     table.attrs = known_attrs(known, specification.labels)
     return table
-
-
-def _expected(plain: LatentGaussianModel, robust: RobustFit) -> tuple[Array, Array]:
-    """Return each row's leave-one-out mean and sd; in a flagged group, those of a new group."""
-    posterior, account = robust.posterior, robust.findings.account
-    mean, sd, leverage = DrawSolver(posterior).loo_summary()
-    if isinstance(likelihood := posterior.model.likelihood, AdditiveNoise):
-        # The rows were weighted by a noise that is more even than the clean one, in other units.
-        factor = account.noise.sd**2 / working_variance(account.noise, robust.trust)
-        sd = sd * np.sqrt(leverage + (1 - leverage) * factor * likelihood.variance)
-    else:
-        mean, sd = _uncensored(posterior, mean, sd)
-    if (apart := union(len(mean), [x for x in account.errors.sets if x.kind == "group"])).any():
-        # Such a group's shift would let its rows predict one another.
-        weights = plain.case_weights * ~robust.findings.outlier
-        model = replace(posterior.model, latent=plain.latent, weights=weights)
-        moments = central_posterior(model).loo_moments()
-        mean[apart], sd[apart] = moments[0, apart], np.sqrt(moments[1, apart])
-    return mean, sd
-
-
-def _uncensored(posterior: ConditionalPosterior, mean: Array, sd: Array) -> tuple[Array, Array]:
-    """A row that is censored at its own response could only be expected to lie at about that."""
-    spread = np.sqrt(posterior.gaussian.loo.latent)
-    points = posterior.loo_predictor()[:, None] + spread[:, None] * NODES
-    likelihood = posterior.observation(points)
-    if likelihood.uncensored() is likelihood:
-        return mean, sd
-    mean, variance = mixture.moments(likelihood.uncensored(), points.shape, MASSES)
-    return mean, np.sqrt(variance)

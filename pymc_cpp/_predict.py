@@ -139,6 +139,8 @@ def predict(
     -----
     CPPWarning
         If robust mode would predict better, or a result needs care.
+    MisfitWarning
+        If the model may be wrong, and not the rows that robust mode drops.
 
     See Also
     --------

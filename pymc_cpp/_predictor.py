@@ -130,7 +130,7 @@ class Predictor:
                 fit, model, var_name, None if X is None else read_table(X, "X")
             )
             self._known = read_known_rows(self._as_read.labels, drop, keep, detect)
-            self._specification = replace(self._as_read, linearise_without=None)
+            self._specification = replace(self._as_read, linearise_without=None, table=None)
             self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
             self._prepare(idata)
 

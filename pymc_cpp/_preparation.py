@@ -8,7 +8,7 @@ import numpy as np
 from pymc_cpp._known_rows import known_attrs
 from pymc_cpp._options import Options
 from pymc_cpp._results import advice
-from pymc_cpp._results.flags import describe_rows
+from pymc_cpp._review import Review
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.solver import DrawSolver
 from pymc_cpp.core.objective.divergences import Divergence, resolve_divergence
@@ -98,40 +98,46 @@ def _plain(
     specification: ModelSpecification, plain: ConditionalPosterior
 ) -> tuple[ConditionalPosterior, dict[str, Array], Attrs]:
     screening = screen(plain)
+    review = Review(specification, screening.accounts, screening.findings)
     if sets := [x for x in screening.findings.account.errors.sets if x.kind != "code"]:
         advice.warn_of_absorbed(specification.labels, sets)
+        review.warn_of_misfit()
     elif screening.harmful and not plain.model.likelihood.expects_outliers:
         advice.warn_of_outliers(specification.labels, screening)
+        review.warn_of_misfit()
     likelihood = specification.attrs["likelihood"]
     advice.warn_if_overdispersed(likelihood, screening.variance_inflation, consequence="plain")
-    return plain, describe_rows(screening.findings), {"method": "CPP as in Roy and Ghosh"}
+    return plain, review.diagnostics(), {"method": "CPP as in Roy and Ghosh"}
 
 
 def checked_robust_fit(
     specification: ModelSpecification, plain: ConditionalPosterior, known: KnownRows, use: str
-) -> RobustFit:
-    """Run robust mode, and warn where its flags need care for some `use`."""
+) -> tuple[RobustFit, Review]:
+    """Run robust mode, report what it drops, and warn where its flags need care for some `use`."""
     robust = robust_fit(plain, specification.linearise_without, known)
     findings, labels = robust.findings, specification.labels
+    review = Review(specification, robust.accounts, findings, known)
+    review.log_dropped()
     if robust.stale:
         advice.warn_of_one_linearisation()
     advice.warn_if_no_majority(findings.outlier[~known.drop])
-    advice.warn_of_sets(findings.account.errors.sets)
     if findings.outlier.any():
         advice.warn_of_unchecked_data(specification.potentials)
     advice.warn_of_stretched_curves(stretched_curves(plain, findings.outlier))
     advice.warn_of_pinned_effects(robust.pinned)
     advice.warn_of_rival(labels, findings.account.errors.wrong, findings.rival)
     advice.warn_if_ambiguous(labels, findings.ambiguous)
-    inflation = variance_inflation(robust.posterior)
-    advice.warn_if_overdispersed(specification.attrs["likelihood"], inflation, consequence=use)
-    return robust
+    likelihood, inflation = specification.attrs["likelihood"], variance_inflation(robust.posterior)
+    narrow = advice.warn_if_overdispersed(likelihood, inflation, consequence=use)
+    if findings.outlier.any() or not narrow:  # that warning has said all there is to say
+        review.warn_of_misfit()
+    return robust, review
 
 
 def _robust(
     specification: ModelSpecification, plain: ConditionalPosterior, known: KnownRows
 ) -> tuple[ConditionalPosterior, dict[str, Array], Attrs]:
-    robust = checked_robust_fit(specification, plain, known, "robust")
+    robust, review = checked_robust_fit(specification, plain, known, "robust")
     advice.warn_if_distorted(robust.distorted)
 
     parts = [specification.attrs["approximation"], "row weights and noise law fitted at one draw"]
@@ -148,7 +154,7 @@ def _robust(
         "approximation": "; ".join(part for part in parts if part != "none"),
         **known_attrs(known, specification.labels),
     }
-    return robust.posterior, describe_rows(robust.findings, known), attrs
+    return robust.posterior, review.diagnostics(), attrs
 
 
 def _chosen_alpha(posterior: ConditionalPosterior) -> Attrs:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_cpp._known_rows import as_attr, known_attrs, read_known_rows
 from pymc_cpp._preparation import checked_robust_fit
-from pymc_cpp._results import advice
+from pymc_cpp._results import advice, report
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.groups import provenance
 from pymc_cpp._results.pareto import pareto_smooth
@@ -82,6 +82,9 @@ def robust_posterior(
     -----
     CPPWarning
         If the draws fail their check, a variable cannot be computed again, or the flags need care.
+        Also if a kept row, whose predictor looks wrong, holds an effect down.
+    MisfitWarning
+        If the model may be wrong, and not the rows that robust mode drops.
 
     See Also
     --------
@@ -131,6 +134,7 @@ def robust_posterior(
     posterior = posterior[[x for x in own.data_vars if x in posterior]]
     posterior = posterior.squeeze([x for x in ("chain", "draw") if x not in own.dims])
     posterior.attrs = {k: x for k, x in own.attrs.items() if k not in _SAMPLER_ATTRS} | attrs
+    report.log_moves(own, posterior, len(specification.labels))
     kept = {name: groups[name] for name in _UNAFFECTED_GROUPS if name in groups}
     return with_only(idata, {"posterior": posterior} | kept)
 
@@ -140,10 +144,11 @@ def _without_errors(
 ) -> tuple[xr.Dataset | None, Attrs]:
     """Return the posterior group, or None if the user's own holds, and its attrs."""
     assert specification.variables is not None
-    robust = checked_robust_fit(
+    robust, review = checked_robust_fit(
         specification, central_posterior(specification.model), known, "posterior"
     )
     flags = robust.findings
+    review.warn_of_held_effects()
     if not flags.outlier.any():
         return None, {"method": "the original draws, since no row is an error", "trusted": 1}
     variables = specification.variables()

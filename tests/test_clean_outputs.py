@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 import spoiled
 import xarray as xr
-from helpers import flat, kept, recorded, regression, table
+from helpers import ONE_SIDED, flat, kept, recorded, regression, table
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_cpp
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*look like outliers")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*look like outliers"), ONE_SIDED]
 WIDE = dict(interval="predictive", ci_prob=0.95, random_seed=0)
 
 

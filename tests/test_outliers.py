@@ -17,7 +17,9 @@ def test_the_table_names_the_records_and_what_a_refit_expects_of_them():
     frame = pd.DataFrame(X, labels, ["one", "area", "age"])
     fit = pymc_cpp.sample_conjugate(frame, y, draws=100, random_seed=0)
     found = pymc_cpp.outliers(fit)
-    assert list(found) == ["observed", "expected", "sd", "probability", "outlier", "reason"]
+    assert list(found) == [
+        *("observed", "expected", "sd", "probability", "outlier", "reason", "suspect", "leverage")
+    ]
     assert found.probability.is_monotonic_decreasing
     assert found.reason[found.outlier].to_dict() == {
         "id 9": "response is far below what is expected",

@@ -13,7 +13,7 @@ import pytest
 import spoiled
 import xarray as xr
 import zoo
-from helpers import changed, flat, groups, kept, recorded, regression, sample
+from helpers import but_one_sided, changed, flat, groups, kept, recorded, regression, sample
 from scipy import special, stats
 
 import pymc_cpp
@@ -235,7 +235,7 @@ def test_bambi_predicts_from_it_as_from_a_refit(family):
         f"errors bambi {family} refit", lambda: clean.fit(800, target_accept=0.9, **settings)
     )
     ours, said = robust(fit, model)
-    assert not said
+    assert not but_one_sided(said)
     assert list(groups(ours)["posterior"]) == list(groups(fit)["posterior"])
     assert_alike(ours, refit)
     new = pd.DataFrame({"x": [9.0, 11.0], "site": ["a", "h"]})

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cpp._tables.labels import as_texts
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.prediction.extrapolation import KeptRanges
@@ -25,9 +26,6 @@ _OVERDISPERSED = {
     "posterior": "So its posterior is too narrow, or errors pass for dispersion and are kept. ",
     "flags": "Errors can pass for dispersion, so check the first rows that are not flagged too. ",
 }
-_FLAGGED_GROUP = (
-    " predict still bases such a group's new rows on its own data; in robust_posterior it has none."
-)
 _NARROW = 1.1  # the variance of the responses, over that of their likelihood
 # The change of the log information over one posterior sd that is too much for an approximation.
 _NON_NORMAL, _NON_NORMAL_SHARE = 0.8, 0.5
@@ -44,19 +42,20 @@ def warn_of_outliers(labels: Any, flags: Screening) -> None:
     worst = flagged[np.argsort(-np.abs(flags.findings.account.standardised[flagged]))]
     warn(
         f"{len(flagged)} of {len(labels)} training rows look like outliers; the worst are "
-        f"{_named(labels[worst])}, as labelled in cpp_diagnostics. The paper's CPP follows them. "
-        f"Left out in turn, the rows score about {flags.gain:.2f} nats a row better with "
+        f"{name_rows(labels[worst])}, as labelled in cpp_diagnostics. The paper's CPP follows "
+        f"them. Left out in turn, the rows score about {flags.gain:.2f} nats a row better with "
         f"robust=True, and its error on the other rows is {flags.error_ratio:.2g} times this "
         "call's. pymc_cpp.compare measures that in full."
     )
 
 
-def _named(labels: Any) -> str:
-    listed = ", ".join(map(str, labels[:_NAMED_ROWS]))
-    return f"{listed}, ..." if len(labels) > _NAMED_ROWS else listed
+def name_rows(labels: Any, most: int = _NAMED_ROWS) -> str:
+    """List the first few labels."""
+    return ", ".join([*as_texts(labels[:most]), *["..."] * (len(labels) > most)])
 
 
-def _listed(sets: Sequence[RowSet]) -> str:
+def describe_sets(sets: Sequence[RowSet]) -> str:
+    """List the first few sets of rows."""
     texts = [f"{x.describe()} ({x.rows.sum()} rows)" for x in sets[:_NAMED_ROWS]]
     return "; ".join([*texts, "..."] if len(sets) > _NAMED_ROWS else texts)
 
@@ -67,19 +66,8 @@ def warn_of_absorbed(labels: Any, sets: Sequence[RowSet]) -> None:
         rows = union(len(labels), sets)
         warn(
             f"{rows.sum()} of {len(rows)} training rows look like outliers that the fit has "
-            f"absorbed: {_listed(sets)}. They are {_named(labels[rows])}, as labelled in "
+            f"absorbed: {describe_sets(sets)}. They are {name_rows(labels[rows])}, as labelled in "
             "cpp_diagnostics. The paper's CPP follows them; robust=True sets them aside."
-        )
-
-
-def warn_of_sets(sets: Sequence[RowSet]) -> None:
-    """Name the groups and the runs that robust mode has set aside."""
-    if doubtful := [x for x in sets if x.kind in ("group", "run")]:
-        groups = any(x.kind == "group" for x in doubtful)
-        warn(
-            f"robust=True has set aside rows that stand apart together: {_listed(doubtful)}. That "
-            "may be real, as with an outstanding group or a change of regime; if so, give the "
-            "model a term for it." + (_FLAGGED_GROUP if groups else "")
         )
 
 
@@ -87,8 +75,8 @@ def warn_of_unscored_sets(sets: Sequence[RowSet]) -> None:
     """Say that leave-one-out scores cannot judge a set of rows."""
     if doubtful := [x for x in sets if x.kind != "code"]:
         warn(
-            f"Robust mode sets aside rows that stand apart together: {_listed(doubtful)}. The "
-            "scores cannot tell whether that is right, since each such row is predicted by its "
+            f"Robust mode sets aside rows that stand apart together: {describe_sets(doubtful)}. "
+            "The scores cannot tell whether that is right, since each such row is predicted by its "
             "fellows. If those rows are errors, use robust=True whatever the table says."
         )
 
@@ -130,7 +118,7 @@ def warn_of_rival(labels: Any, outlier: Array, rival: Array | None) -> None:
             f"The training rows have two readings that score alike, with {outlier.sum()} and with "
             f"{rival.sum()} outliers. The first is used; a slight change of the data could bring "
             f"the other, and with it other predictions or sd. They differ on the rows "
-            f"{_named(labels[disputed])}. Check those, and mend or drop any that are wrong."
+            f"{name_rows(labels[disputed])}. Check those, and mend or drop any that are wrong."
         )
 
 
@@ -138,7 +126,7 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
     """Name the rows that contradict each other."""
     if ambiguous.any():
         warn(
-            f"The training rows {_named(labels[ambiguous])} are ambiguous: they contradict each "
+            f"The training rows {name_rows(labels[ambiguous])} are ambiguous: they contradict each "
             "other in pairs, and the other rows cannot tell which is wrong. Predictions that rest "
             "on a pair lie between the two, with a wide sd. Check them; cpp_diagnostics marks them."
         )
@@ -174,8 +162,8 @@ def warn_if_distorted(names: Sequence[str]) -> None:
         )
 
 
-def warn_if_overdispersed(likelihood: str, factor: float, *, consequence: str) -> None:
-    """Warn of overdispersion, and of its `consequence` for the call at hand."""
+def warn_if_overdispersed(likelihood: str, factor: float, *, consequence: str) -> bool:
+    """Warn of overdispersion and of its `consequence` for the call; tell whether it did."""
     if factor > _NARROW:
         wider = " ".join(_WIDER.get(word, word) for word in likelihood.split())
         warn(
@@ -184,6 +172,7 @@ def warn_if_overdispersed(likelihood: str, factor: float, *, consequence: str) -
             + _OVERDISPERSED[consequence]
             + f"Better, refit with a family that has a dispersion: {wider}."
         )
+    return factor > _NARROW
 
 
 def warn_if_non_normal(non_normality: Array, weights: Array) -> bool:
@@ -205,7 +194,7 @@ def warn_if_untrusted(labels: Any, untrusted: dict[str, Array]) -> None:
         methods = [name for name, own in untrusted.items() if np.array_equal(own, rows)]
         warn(
             f"The leave-one-out scores of {', '.join(methods)} cannot be trusted for {rows.sum()} "
-            f"of {len(rows)} rows: {_named(labels[rows])}. Each moves the posterior too far for "
+            f"of {len(rows)} rows: {name_rows(labels[rows])}. Each moves the posterior too far for "
             "importance sampling, and for a Normal approximation. Hold some rows out, sample "
             "without them, and score them with predict's y_new=."
         )
@@ -217,8 +206,9 @@ def warn_if_refit_needed(doubt: str, flagged: Any) -> None:
         warn(
             f"The robust posterior is an approximation that cannot be trusted. {doubt} To refit, "
             'take flags = pymc_cpp.outliers(idata, model=model)["outlier"], drop the rows '
-            f"flags.index[flags] from the data ({_named(flagged)}), build the model on the rest, "
-            "and sample it. If the observed variable has no coords, those labels are positions."
+            f"flags.index[flags] from the data ({name_rows(flagged)}), build the model on the "
+            "rest, and sample it. If the observed variable has no coords, those labels are "
+            "positions."
         )
 
 
@@ -309,7 +299,7 @@ def warn_if_extrapolated(labels: Any, far_column: Array, ranges: KeptRanges) -> 
         ]
         warn(
             f"{far.sum()} of {len(far)} new row(s) lie far outside the training rows in "
-            f"{_named(columns)}: {_named(labels[far])}. They are marked extrapolated in "
+            f"{name_rows(columns)}: {name_rows(labels[far])}. They are marked extrapolated in "
             "cpp_summary, and predicted as if the model held out there. Check them for a code for "
             "missing, or another unit."
         )

@@ -107,6 +107,11 @@ def storable(index: pd.Index) -> Array:
     return np.array([str(label) for label in labels])
 
 
+def as_texts(labels: Iterable[Any]) -> list[str]:
+    """Write row labels for a reader: dates have no time of day, unless some need it."""
+    return list(labels.astype(str) if isinstance(labels, pd.DatetimeIndex) else map(str, labels))
+
+
 def shorten(labels: Iterable[Any], most: int = 20) -> str:
     """Write a list for a message, cut after `most` items."""
     items = pd.Index(list(labels), tupleize_cols=False).tolist()

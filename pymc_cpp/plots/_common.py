@@ -12,6 +12,13 @@ from pymc_cpp._util.arrays import Array
 Coords = Mapping[str, Any] | None
 CPP, PLUGIN, ROBUST, FLAGGED, DATA = "C0", "C1", "C2", "C3", "0.55"
 METHODS = {"plugin": ("plug-in", PLUGIN), "cpp": ("CPP", CPP), "robust": ("robust CPP", ROBUST)}
+LABELS = 8
+_MARGIN = 3  # in points, around a label; it also allows for a later change of the layout
+_PLACES = [
+    ((x * 7, y * 5), across, up)
+    for y, up in ((0, "center"), (1, "bottom"), (-1, "top"))
+    for x, across in ((1, "left"), (-1, "right"))
+]
 
 
 def method_of(group: xr.Dataset) -> tuple[str, str]:
@@ -71,3 +78,24 @@ def dot_style(count: int) -> dict[str, Any]:
     """Shrink and fade markers as they multiply."""
     many = count > 500
     return {"s": 4 if many else 22, "alpha": 0.3 if many else 0.8, "lw": 0, "rasterized": many}
+
+
+def label_points(axis: Any, labels: Any, points: Array, others: Array) -> None:
+    """Label points in turn, wherever there is room: clear of labels, the legend and `others`."""
+    axis.figure.draw_without_rendering()  # settles the limits and the layout
+    taken, dots = [axis.get_legend().get_window_extent()], axis.transData.transform(others)
+    pixels = axis.figure.dpi / 72
+    for label, point in zip(labels, points, strict=True):
+        own = axis.transData.transform(point)
+        for offset, across, up in _PLACES:
+            distances = np.hypot(*(dots - own - pixels * np.array(offset)).T)
+            if distances.min() < pixels * (np.hypot(*offset) - 1):
+                continue  # the label would seem to be another point's
+            style = {"textcoords": "offset points", "fontsize": "small", "ha": across, "va": up}
+            text = axis.annotate(str(label), point, offset, in_layout=False, **style)
+            box = text.get_window_extent().padded(_MARGIN * pixels)
+            inside = axis.bbox.count_contains(box.corners()) == 4
+            if inside and not box.count_overlaps(taken) and not box.count_contains(dots):
+                taken.append(box)
+                break
+            text.remove()

@@ -6,23 +6,17 @@ import numpy as np
 
 from pymc_cpp._results.containers import Container
 from pymc_cpp._results.groups import result_group
-from pymc_cpp._util.arrays import Array
 from pymc_cpp.plots._common import (
     DATA,
     FLAGGED,
+    LABELS,
     Coords,
     axes_for,
     dot_style,
+    label_points,
     select,
 )
 
-_LABELS = 8
-_MARGIN = 3  # in points, around a label; it also allows for a later change of the layout
-_PLACES = [
-    ((x * 7, y * 5), across, up)
-    for y, up in ((0, "center"), (1, "bottom"), (-1, "top"))
-    for x, across in ((1, "left"), (-1, "right"))
-]
 _FULL_WEIGHT = 0.95
 
 
@@ -100,27 +94,6 @@ def plot_conformity(result: Container, *, coords: Coords = None, ax: Any = None)
         axis.set_yscale("symlog", linthresh=3)
     axis.margins(0.08)
     axis.set(xlabel="leverage", ylabel="leave-one-out residual / sd")
-    worst = flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:_LABELS]]
-    _label_points(axis, worst.index, *(x[["leverage", "z"]].to_numpy() for x in (worst, flagged)))
+    worst = flagged.iloc[np.argsort(-flagged["z"].abs().to_numpy())[:LABELS]]
+    label_points(axis, worst.index, *(x[["leverage", "z"]].to_numpy() for x in (worst, flagged)))
     return axis
-
-
-def _label_points(axis: Any, labels: Any, points: Array, others: Array) -> None:
-    """Label points in turn, wherever there is room: clear of labels, the legend and `others`."""
-    axis.figure.draw_without_rendering()  # settles the limits and the layout
-    taken, dots = [axis.get_legend().get_window_extent()], axis.transData.transform(others)
-    pixels = axis.figure.dpi / 72
-    for label, point in zip(labels, points, strict=True):
-        own = axis.transData.transform(point)
-        for offset, across, up in _PLACES:
-            distances = np.hypot(*(dots - own - pixels * np.array(offset)).T)
-            if distances.min() < pixels * (np.hypot(*offset) - 1):
-                continue  # the label would seem to be another point's
-            style = {"textcoords": "offset points", "fontsize": "small", "ha": across, "va": up}
-            text = axis.annotate(str(label), point, offset, in_layout=False, **style)
-            box = text.get_window_extent().padded(_MARGIN * pixels)
-            inside = axis.bbox.count_contains(box.corners()) == 4
-            if inside and not box.count_overlaps(taken) and not box.count_contains(dots):
-                taken.append(box)
-                break
-            text.remove()

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from pymc_cpp._tables import Table
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.warning import warn
@@ -54,16 +56,29 @@ def read_fit(
     if fit.stuck:
         warn(f"{fit.stuck} Until then the predictions are not to be trusted.")
     if training is not None:
-        names = [*(training.labels() or ()), *specification.names]
-        specification = replace(specification, width=len(training.columns()), names=names)
-        labels, index = specification.labels, training.index.to_flat_index()
-        # Rows that the model does not label are numbered, and take the labels that they have in X.
-        if "_dim_" in str(labels.name) and labels.isin(range(len(index))).all():
-            specification = replace(specification, labels=index[labels].rename(labels.name))
+        specification = _with_training_table(specification, training)
     specification = specification.with_latent_at(
         partial(_explain_twice, specification.model.latent_at)
     )
     return replace(specification, encode=partial(_explain, specification.encode))
+
+
+def _with_training_table(specification: ModelSpecification, training: Table) -> ModelSpecification:
+    """Take the names, the labels and the values of the user's own table."""
+    labels, index, table = specification.labels, training.index.to_flat_index(), specification.table
+    rows: Any = slice(None)
+    # Rows that the model does not label are numbered, and take the labels that they have in X.
+    if "_dim_" in str(labels.name) and labels.isin(range(len(index))).all():
+        rows, labels = labels, index[labels].rename(labels.name)
+    if (
+        table is None
+        and training.labels()
+        and not training.lazy
+        and len(index[rows]) == len(labels)
+    ):
+        table = pd.DataFrame({x.label: x.values for x in training.columns()}).iloc[rows]
+    names, width = [*(training.labels() or ()), *specification.names], len(training.columns())
+    return replace(specification, width=width, names=names, labels=labels, table=table)
 
 
 def _run_reader(

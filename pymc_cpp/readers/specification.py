@@ -52,6 +52,8 @@ class ModelSpecification:
         For a mean that is known only by its draws. Maps a mask of outliers, of shape (n,), to the
         model around a fit without them, or to None if there is no gradient. It holds the user's
         model too.
+    table : DataFrame, optional
+        The user's own columns in the training rows, where the model's differ from them.
     """
 
     model: LatentGaussianModel
@@ -70,6 +72,7 @@ class ModelSpecification:
     potentials: Sequence[str] = ()
     variables: Callable[[], Variables] | None = None
     linearise_without: Callable[[Array], LatentGaussianModel | None] | None = None
+    table: pd.DataFrame | None = None
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]

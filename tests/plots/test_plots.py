@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE_X, REFERENCE_Y, flat
+from helpers import ONE_SIDED, REFERENCE_X, REFERENCE_Y, flat
 from scipy import stats
 
 import pymc_cpp
@@ -188,6 +188,7 @@ def test_what_is_missing_is_named(result):
             plot()
 
 
+@ONE_SIDED
 def test_many_rows_and_the_averaged_approach():
     x = np.linspace(0, 5, 10_000)
     fit = pymc_cpp.sample_conjugate(
@@ -212,6 +213,7 @@ def test_the_shaded_interval_is_the_results_own(result):
     np.testing.assert_allclose(shaded("50% interval", ci_prob=0.5), quartiles)
 
 
+@ONE_SIDED
 def test_the_labels_of_crowded_outliers_do_not_overlap():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"one": 1.0, "x": rng.normal(size=200)}, [f"case {i}" for i in range(200)])
@@ -232,6 +234,7 @@ def test_the_labels_of_crowded_outliers_do_not_overlap():
         (dict(interval="predictive", future_errors=False), "80% interval of a clean response"),
     ],
 )
+@ONE_SIDED
 def test_the_curve_says_what_its_band_is_for(options, label):
     x = np.linspace(0, 1, 40)
     y = x + np.random.default_rng(0).normal(0, 0.1, 40) + 5 * (np.arange(40) % 8 == 0)
@@ -239,3 +242,21 @@ def test_the_curve_says_what_its_band_is_for(options, label):
     result = pymc_cpp.predict(fit, np.c_[x**0, x], robust=True, ci_prob=0.8, **options)
     band = artist(plots.plot_curve(result, x), label).get_paths()[0].vertices[:, 1]
     assert band.max() == pymc_cpp.summary(result).upper.max() < 1.5
+
+
+def test_suspects_are_marked_where_they_lie_and_the_worst_are_labelled():
+    days = pd.date_range("2020", periods=730, tz="Europe/Rome")
+    frame = pd.DataFrame({"one": 1.0, "x": np.random.default_rng(0).normal(size=730)}, days)
+    y = frame.x + np.random.default_rng(1).uniform(-2, 2, 730)
+    y.iloc[[100, 500]] += 40, -20
+    table = pymc_cpp.outliers(pymc_cpp.sample_conjugate(frame, y, draws=50, random_seed=0))
+    z = ((table.observed - table.expected) / table.sd)[days[[100, 500]]]
+    by_time, by_x = plots.plot_suspects(table), plots.plot_suspects(table, frame.x[::-1])
+    for axis, across in (by_time, [18362, 18762]), (by_x, frame.x.iloc[[100, 500]]):
+        (dropped,) = (x for x in axis.collections if x.get_label() == "dropped (2)")
+        np.testing.assert_allclose(dropped.get_offsets(), np.c_[across, z])
+        assert [x.get_text()[:10] for x in axis.texts] == ["2020-04-10", "2021-05-15"]
+    with pytest.raises(ValueError, match="pass a Series"):
+        plots.plot_suspects(table, frame.x.to_numpy())
+    with pytest.raises(TypeError, match="outliers"):
+        plots.plot_suspects(frame)

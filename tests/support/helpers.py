@@ -20,6 +20,8 @@ REFERENCE_X = np.column_stack([np.ones(6), [0, 1, 2, 3, 4, 8]])
 REFERENCE_Y = np.array([0.1, 1.2, 1.9, 3.2, 3.9, 2.0])
 # Long trajectories are slow, and explore mostly what the predictions do not depend on.
 NUTS = {"target_accept": 0.9, "max_treedepth": 5}
+# Errors that are planted on one side could as well be a real subgroup, and the package says so.
+ONE_SIDED = pytest.mark.filterwarnings("ignore:(?s).*stand together far:pymc_cpp.MisfitWarning")
 
 
 def sample(model, draws=400, **options):
@@ -128,7 +130,15 @@ def recorded(function, *args, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pymc_cpp.CPPWarning)
         result = function(*args, **options)
-    return result, " ".join(str(x.message) for x in caught if x.category is pymc_cpp.CPPWarning)
+    return result, " ".join(
+        str(x.message) for x in caught if issubclass(x.category, pymc_cpp.CPPWarning)
+    )
+
+
+def but_one_sided(said):
+    """Take from the text of `recorded` a warning that rows stand together."""
+    warning = r"(?s)The model may be wrong.*stand together far.*the opposite\."
+    return re.sub(warning, "", said).strip()
 
 
 def table(idata, X_new, **options):

@@ -23,7 +23,7 @@ class TrainingColumn:
     group_at : callable, optional
         For groups, maps encoded rows to their numbers, of shape (m,); -1 for an unseen group.
     labels : sequence or dict, optional
-        The user's name for each group, by its number.
+        The user's name for each group or category, by its number.
     place : tuple, optional
         For a predictor that coefficients act on, its key and its column in encoded rows. An
         exposure or a number of trials has none, since any value of those is predicted as well.
@@ -43,6 +43,15 @@ class TrainingColumn:
     is_size: bool = False
     counts_steps: bool = False
     may_jump: bool = False
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether the values number groups or categories."""
+        return self.group_at is not None or self.labels is not None
+
+    def label(self, number: float) -> Any:
+        """Return the user's name for a group or a category."""
+        return int(number) if self.labels is None else self.labels[int(number)]
 
 
 def column_names(name: str, width: int, labels: Sequence[str] | None) -> list[str]:

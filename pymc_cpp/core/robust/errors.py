@@ -47,8 +47,7 @@ class RowSet:
         """Name it in plain words."""
         name, values = self.column.name, self.column.values[self.rows]
         if self.kind == "group":
-            labels = self.column.labels
-            return f"group {int(values[0]) if labels is None else labels[int(values[0])]} of {name}"
+            return f"group {self.column.label(values[0])} of {name}"
         span = f"{values.min():.6g}" + (f" to {values.max():.6g}" if np.ptp(values) else "")
         forms = {
             "code": "response {1}",

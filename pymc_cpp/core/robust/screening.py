@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cpp.core.posterior import ConditionalPosterior
+from pymc_cpp.core.robust.account import AccountPosterior
 from pymc_cpp.core.robust.driver import find_errors
 from pymc_cpp.core.robust.search import Findings
 from pymc_cpp.core.robust.weighting import variance_inflation, weighted_posterior
@@ -18,6 +19,7 @@ class Screening(NamedTuple):
 
     Attributes
     ----------
+    accounts : AccountPosterior
     findings : Findings
     variance_inflation : float
         The variance of clean responses, over what the user's family allows.
@@ -29,6 +31,7 @@ class Screening(NamedTuple):
         Its leave-one-out RMSE on the clean rows, over the plain one.
     """
 
+    accounts: AccountPosterior
     findings: Findings
     variance_inflation: float
     harmful: bool = False
@@ -41,14 +44,15 @@ def screen(plain: ConditionalPosterior) -> Screening:
     accounts, findings = find_errors(plain)
     sure = findings.log_odds > _STRONG and 0 < findings.outlier.mean() < 1
     if findings.outlier.all() or (plain.closed_form and not sure):
-        return Screening(findings, 1.0)
+        return Screening(accounts, findings, 1.0)
     robust = weighted_posterior(accounts, findings)
     if not sure:
-        return Screening(findings, variance_inflation(robust))
+        return Screening(accounts, findings, variance_inflation(robust))
     y, clean = plain.model.response, ~findings.outlier
     squares, ours = ((y - x.loo_moments()[0]) ** 2 for x in (plain, robust))
     error = ours[clean].mean()
     harmful = max(squares.mean(), squares[clean].mean()) > _HARM * error
     gain = np.mean(robust.loo_log_density() - plain.loo_log_density())
     ratio = np.sqrt(error / (squares[clean].mean() + 1e-300))
-    return Screening(findings, variance_inflation(robust), bool(harmful), float(gain), float(ratio))
+    inflation = variance_inflation(robust)
+    return Screening(accounts, findings, inflation, bool(harmful), float(gain), float(ratio))

@@ -29,6 +29,7 @@ from pymc_cpp.readers.bambi.response import (
     categories,
     outcome_reader,
     read_censoring,
+    response_columns,
     response_term,
     response_transform,
     trials_term,
@@ -315,7 +316,8 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         specification = replace(
             specification, model=replace(specification.model, own_draws=sampled)
         )
-    untidied = specification.variables
+    untidied, kinds = specification.variables, new_rows.frames.kinds
+    factors = {name: data[name].astype(object) for name, kind in kinds.items() if kind.labels}
 
     def variables() -> Variables:
         assert untidied is not None
@@ -334,5 +336,6 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         transform=response_transform(model, data),
         outcome=outcome_reader(model, data, observed_var.response),
         categories=categories(model),
+        table=response_columns(model, data).assign(**factors),
         censoring=read_censoring(model, data, specification.censoring),
     )

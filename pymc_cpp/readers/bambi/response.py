@@ -31,6 +31,11 @@ def _source(model: Any) -> Any:
     ].design.response.term.term.components[0]
 
 
+def response_columns(model: Any, data: pd.DataFrame) -> pd.DataFrame:
+    """Return the numeric columns on the left side of the formula."""
+    return data.filter(_source(model).var_names).select_dtypes("number")
+
+
 @dataclass(frozen=True)
 class _Transform:
     """Applies the left side of a formula to new values of its first column."""

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import zoo
-from helpers import flat, regression, table, with_sigma
+from helpers import ONE_SIDED, flat, regression, table, with_sigma
 
 import pymc_cpp
 
@@ -15,6 +15,7 @@ def conjugate(X, y, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*look like outliers")
+@ONE_SIDED
 def test_variance_transforms():
     X, y, X_new, _ = regression(200)
     y[:10] += 20

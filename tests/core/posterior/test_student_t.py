@@ -2,7 +2,7 @@
 
 import numpy as np
 import pymc as pm
-from helpers import flat, kept, regression, sample, table
+from helpers import ONE_SIDED, flat, kept, regression, sample, table
 from scipy import stats
 
 import pymc_cpp
@@ -16,6 +16,7 @@ def flagged(result):
     return list(np.flatnonzero(result["cpp_diagnostics"]["outlier"]))
 
 
+@ONE_SIDED
 def test_a_student_t_fit_is_read_as_a_scale_mixture():
     X, y, X_new, _ = regression(60)
     y[:5] += 15

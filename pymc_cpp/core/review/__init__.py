@@ -1,0 +1,1 @@
+"""What is worth a look, and whether the model may be at fault. None of it changes a flag."""
