@@ -5,16 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._known_rows import known_attrs, read_known_rows
-from pymc_cpp._preparation import checked_robust_fit
-from pymc_cpp._results.containers import Container, read_groups
-from pymc_cpp._tables import read_table
-from pymc_cpp._util.progress import progress_bar
-from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.model.likelihoods.circular import VonMises, nearest_turn
-from pymc_cpp.core.posterior import central_posterior
-from pymc_cpp.core.review.expected import clean_moments
-from pymc_cpp.readers import Fit, read_fit
+from pymc_cpp._known_rows import known_attrs
+from pymc_cpp._results.containers import Container
+from pymc_cpp._routes import open_route
+
+_COLUMNS = ["observed", "expected", "sd", "probability", "outlier", "reason", "suspect", "leverage"]
 
 
 def outliers(
@@ -26,6 +21,7 @@ def outliers(
     drop: Any = None,
     keep: Any = None,
     detect: bool = True,
+    refit: str = "auto",
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """List the training rows by how likely they are to be errors, and say why.
@@ -37,6 +33,9 @@ def outliers(
     ----------
     idata, model, X, var_name, drop, keep, detect, progressbar
         As for `predict`.
+    refit : {"auto", "never", "always"}
+        Whether to sample the model again with PyMC. "auto" does so where the fast route cannot read
+        the model, or its result fails its check. That needs a log-likelihood for each row.
 
     Returns
     -------
@@ -54,6 +53,9 @@ def outliers(
         - ``suspect``: whether the row is worth a look. It is if it is dropped, if its response is
           far out under your own likelihood, or if a predictor looks wrong.
         - ``leverage``: the weight of the response in its own fitted value, were the row kept.
+
+        What has no meaning for a response, or is not known after a refit, is NaN. The attrs name
+        the ``route``, and count the ``refits``.
 
     Raises
     ------
@@ -93,23 +95,12 @@ def outliers(
     >>> suspects.loc[suspects["outlier"], "reason"].to_dict()
     {7: 'response is far above what is expected'}
     """
-    with single_threaded_blas(), progress_bar(progressbar):
-        training = None if X is None else read_table(X, "X")
-        specification = read_fit(Fit(read_groups(idata)), model, var_name, training)
-        known = read_known_rows(specification.labels, drop, keep, detect)
-        with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
-            plain = central_posterior(specification.model)
-            robust, review = checked_robust_fit(specification, plain, known, "flags")
-            observed, reason = specification.model.response, review.reasons(kept_too=True)
-            expected, sd, leverage = clean_moments(robust)
-            distance = np.nan_to_num(np.abs(observed - expected) / sd)
-    if specification.attrs["likelihood"] == VonMises.__name__:
-        observed, expected = nearest_turn(observed, 0.0), nearest_turn(expected, 0.0)
-    columns = {"observed": observed, "expected": expected, "sd": sd}
-    flags = robust.findings
-    columns |= {"probability": flags.probability, "outlier": flags.outlier, "reason": reason}
-    columns |= {"suspect": (reason != "") & ~known.keep, "leverage": leverage}
-    order = np.lexsort((-distance, -flags.probability))
-    table = pd.DataFrame(columns, specification.labels).iloc[order]
-    table.attrs = known_attrs(known, specification.labels)
+    options = {"progressbar": progressbar, "with_variables": False}
+    route = open_route(idata, model, X, var_name, (drop, keep, detect), refit, **options)
+    outlier = route.find("flags")
+    table = pd.DataFrame(route.columns() | {"outlier": outlier}, route.labels)
+    table["suspect"] = (table["reason"] != "") & ~route.known.keep
+    distance = ((table["observed"] - table["expected"]).abs() / table["sd"]).fillna(0)
+    table = table[_COLUMNS].iloc[np.lexsort((-distance, -table["probability"]))]
+    table.attrs = known_attrs(route.known, route.labels) | route.attrs()
     return table

@@ -17,10 +17,16 @@ from pymc_cpp.core.robust.search import Findings
 from pymc_cpp.readers import ModelSpecification
 from pymc_cpp.readers.own_columns import own_columns
 
-_FALSE_LEADS = 0.2  # right rows that are expected to lie as far out as a suspect: a look is cheap
+FALSE_LEADS = 0.2  # right rows that are expected to lie as far out as a suspect: a look is cheap
 _HELD = 2.0  # a factor on an effect's sd
 _MOST_CATEGORIES = 12  # of a factor that informs the cells
 _SET_REASONS = {"group": "{} stands apart as a whole", "run": "{}, stands apart from the curve"}
+
+
+def with_users_word(reasons: Array, known: KnownRows) -> Array:
+    """Put the user's word in place of any other reason."""
+    words = ["dropped by the user", "kept by the user"]
+    return np.select([known.drop, known.keep], words, reasons.astype(str))
 
 
 class Review:
@@ -78,7 +84,7 @@ class Review:
     def far(self) -> Array:
         """The responses that are far out under the user's own likelihood."""
         chance = tail_probability(self._accounts, self.findings.account)
-        return chance * len(chance) < _FALSE_LEADS
+        return chance * len(chance) < FALSE_LEADS
 
     def cells(self, rows: Array, misfit: Array) -> Cells:
         """Judge m `rows`. The `misfit` ones, (n,), have a wrong response or a wrong predictor."""
@@ -125,8 +131,7 @@ class Review:
             other = findings.rival & ~findings.outlier
             texts[other] = "is an error in another reading, which is about as good"
         texts[findings.ambiguous] = "contradicts another row, and no third one decides"
-        texts[self.known_wrong], texts[self.known_right] = "dropped by the user", "kept by the user"
-        return texts.astype(str)
+        return with_users_word(texts, KnownRows(self.known_wrong, self.known_right))
 
     def diagnostics(self) -> dict[str, Array]:
         """Return the flags as ``cpp_diagnostics`` holds them."""
@@ -147,6 +152,7 @@ class Review:
         if (dropped := self.findings.outlier).any():
             kinds = np.where(self.above, "above what is expected", "below what is expected")
             kinds = np.where(self._wrong_predictor, "with a wrong predictor", kinds)
+            kinds = np.where(self.known_wrong, "by your word", kinds)
             report.log_dropped(self.labels, self.columns[0].values, dropped, kinds)
 
     def warn_of_misfit(self) -> None:

@@ -1,31 +1,16 @@
 """The user's own model, conditioned on the rows that are not errors."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pymc_cpp._known_rows import as_attr, known_attrs, read_known_rows
-from pymc_cpp._preparation import checked_robust_fit
+from pymc_cpp._known_rows import as_attr, known_attrs
 from pymc_cpp._results import advice, report
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.groups import provenance
-from pymc_cpp._results.pareto import pareto_smooth
-from pymc_cpp._tables import read_table
+from pymc_cpp._routes import open_route
 from pymc_cpp._util.arguments import Seed, seed_entropy
-from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.progress import progress_bar
-from pymc_cpp._util.threads import single_threaded_blas
-from pymc_cpp.core.posterior import central_posterior
-from pymc_cpp.core.robust.driver import KnownRows
-from pymc_cpp.core.sampling.hamiltonian import CHAINS, correct
-from pymc_cpp.core.sampling.nested import PARETO_LIMIT, nested_draws
-from pymc_cpp.readers import Fit, ModelSpecification, read_fit
 from pymc_cpp.readers.fit import DROPPED_ROWS
-from pymc_cpp.readers.variables import Draws, Variables
-
-Attrs = dict[str, Any]
 
 _UNAFFECTED_GROUPS = "observed_data", "constant_data", "prior", "prior_predictive"
 _SAMPLER_ATTRS = "sampling_time", "tuning_steps", "inference_library", "inference_library_version"
@@ -40,10 +25,11 @@ def robust_posterior(
     drop: Any = None,
     keep: Any = None,
     detect: bool = True,
+    refit: str = "auto",
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Container:
-    """Return the posterior that a refit without the wrong rows would give, with no refit.
+    """Return the posterior that a refit without the wrong rows would give.
 
     The rows are those that `outliers` flags. The model stays your own: its priors, its likelihood,
     and any scaling by the mean or sd of all rows. The result is an ordinary fit, for
@@ -51,7 +37,7 @@ def robust_posterior(
 
     With Normal noise, the draws come from importance sampling. Otherwise short chains of
     Hamiltonian Monte Carlo correct a Normal approximation. Both check themselves against the
-    model's own density.
+    model's own density. Any other model is sampled again by PyMC, with those rows masked.
 
     Parameters
     ----------
@@ -59,6 +45,9 @@ def robust_posterior(
         As for `predict`.
     model : pymc.Model or bambi.Model, optional
         By default the model in context. Only a fit of `sample_conjugate` needs none.
+    refit : {"auto", "never", "always"}
+        Whether to sample the model again with PyMC. "auto" does so where the fast route cannot read
+        the model, or its result fails its check. That needs a log-likelihood for each row.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -110,17 +99,24 @@ def robust_posterior(
     [2.0, 0.3]
     """
     generator, groups = np.random.default_rng(seed_entropy(random_seed)), read_groups(idata)
-    with single_threaded_blas(), progress_bar(progressbar):
-        training, fit = None if X is None else read_table(X, "X"), Fit(groups)
-        specification = read_fit(fit, model, var_name, training, with_variables=True)
-        known = read_known_rows(specification.labels, drop, keep, detect)
-        with np.errstate(all="ignore"):  # a likelihood is often evaluated far in its tails
-            posterior, attrs = _without_errors(specification, known, fit.size, generator)
+    options = {"progressbar": progressbar, "with_variables": True}
+    route = open_route(idata, model, X, var_name, (drop, keep, detect), refit, **options)
+    dropped, labels = route.find("posterior"), route.labels
+    posterior, attrs = (
+        None,
+        {"method": "the original draws, since no row is an error", "trusted": 1},
+    )
+    if dropped.any():
+        posterior, attrs, doubt = route.condition(~dropped, generator)
+        advice.warn_if_refit_needed(doubt, labels[dropped])
+        attrs = {"trusted": int(not doubt), **attrs, DROPPED_ROWS: np.flatnonzero(dropped)}
+        attrs["dropped_labels"] = as_attr(labels[dropped])
     attrs = {
-        "pymc_cpp_posterior": f"conditioned on the rows of {specification.name} that robust mode "
-        "does not take for errors",
+        "pymc_cpp_posterior": f"conditioned on the rows of {route.name} that robust mode does not "
+        "take for errors",
         **provenance(),
-        **known_attrs(known, specification.labels),
+        **known_attrs(route.known, labels),
+        **route.attrs(),
         **attrs,
     }
     if posterior is None:
@@ -134,64 +130,6 @@ def robust_posterior(
     posterior = posterior[[x for x in own.data_vars if x in posterior]]
     posterior = posterior.squeeze([x for x in ("chain", "draw") if x not in own.dims])
     posterior.attrs = {k: x for k, x in own.attrs.items() if k not in _SAMPLER_ATTRS} | attrs
-    report.log_moves(own, posterior, len(specification.labels))
+    report.log_moves(own, posterior, len(labels))
     kept = {name: groups[name] for name in _UNAFFECTED_GROUPS if name in groups}
     return with_only(idata, {"posterior": posterior} | kept)
-
-
-def _without_errors(
-    specification: ModelSpecification, known: KnownRows, total: int, generator: np.random.Generator
-) -> tuple[xr.Dataset | None, Attrs]:
-    """Return the posterior group, or None if the user's own holds, and its attrs."""
-    assert specification.variables is not None
-    robust, review = checked_robust_fit(
-        specification, central_posterior(specification.model), known, "posterior"
-    )
-    flags = robust.findings
-    review.warn_of_held_effects()
-    if not flags.outlier.any():
-        return None, {"method": "the original draws, since no row is an error", "trusted": 1}
-    variables = specification.variables()
-    start = robust.posterior.model.hyper.draws
-    free, attrs, doubt = _draw(variables, ~flags.outlier, start, total, generator)
-    advice.warn_if_refit_needed(doubt, specification.labels[flags.outlier])
-    advice.warn_of_row_summaries(variables.row_summaries())
-    attrs |= {
-        "trusted": int(not (doubt or robust.pinned)),
-        DROPPED_ROWS: np.flatnonzero(flags.outlier),
-        "dropped_labels": as_attr(specification.labels[flags.outlier]),
-    }
-    return variables.posterior(free, generator), attrs
-
-
-def _draw(
-    variables: Variables, kept: Array, start: Array, total: int, generator: np.random.Generator
-) -> tuple[Draws, Attrs, str]:
-    """Return draws of the free variables, how they were made, and any reason to doubt them."""
-    model = variables.model.with_draws(start)
-    posterior = central_posterior(replace(model, weights=model.case_weights * kept))
-    smooth = pareto_smooth if variables.exact else None
-    nested = nested_draws(posterior, max(total, CHAINS), smooth, generator)
-    free = variables.free(nested.theta, nested.coefficients, nested.origins)
-    uncorrected = {name: draws[:total] for name, draws in free.items()}
-    if variables.exact and nested.pareto_k <= PARETO_LIMIT:
-        method = "importance sampling of the hyperparameters, and exact draws of the coefficients"
-        return uncorrected, {"method": method, "pareto_k": nested.pareto_k}, ""
-
-    try:
-        density = variables.density(kept)
-        starts = density.forward({name: draws[:CHAINS] for name, draws in free.items()})
-        forget = bool(variables.others) or not nested.resolved
-        corrected = correct(density, starts, total, generator, forget=forget)
-    except ValueError as error:
-        return (
-            uncorrected,
-            {"method": "a Normal approximation"},
-            f"It could not be checked. {error}",
-        )
-    doubt, doubtful = "", corrected.doubtful
-    if doubtful.any():
-        names = list(dict.fromkeys(density.owners[doubtful].tolist()))
-        doubt = f"The draws of {names} had not settled when their correction ended."
-    method = "a Normal approximation, corrected by short chains of Hamiltonian Monte Carlo"
-    return density.backward(corrected.draws), {"method": method}, doubt

@@ -212,6 +212,24 @@ def warn_if_refit_needed(doubt: str, flagged: Any) -> None:
         )
 
 
+def warn_of_unsettled_rows() -> None:
+    """Say that the refits of the general route did not agree on the rows."""
+    warn(
+        "The rows to drop still changed at the last refit, so some are near the edge. Check those "
+        "with a probability near one half, and pass them as drop= or keep=."
+    )
+
+
+def warn_of_old_trees(names: Sequence[str]) -> None:
+    """Say that a refit's trees are not in the user's model."""
+    if names:
+        warn(
+            f"The robust posterior holds {list(names)} at the training rows. For new rows, "
+            "pymc-bart uses the trees in your model, which have seen the dropped rows. To predict "
+            "those, sample a model without them."
+        )
+
+
 def warn_of_lost_variables(names: Sequence[str]) -> None:
     """Name the variables of a fit that its robust posterior lacks."""
     if names:

@@ -18,8 +18,13 @@ from pymc_cpp.readers.specification import ModelSpecification
 
 _UNREAD = (
     "Check that it is the model that was sampled. If so, it uses something that CPP cannot follow: "
-    "compute that outside the model and pass it as pm.Data, or use pm.sample_posterior_predictive."
+    "compute that outside the model and pass it as pm.Data."
 )
+REFIT_INSTEAD = (
+    " If the model has a log-likelihood for each row, pymc_cpp.robust_posterior can still refit it "
+    "without its wrong rows; predict from that with pm.sample_posterior_predictive."
+)
+_NOT_THE_MODELS_FAULT = "another model", "var_name=", "pm.set_data", "X has"
 _UNLIKE = "Give its columns the types and the shapes that they had in training."
 
 
@@ -44,13 +49,16 @@ def read_fit(
 
     The result holds the user's model only if `with_variables`.
     """
+    model = find_model(fit, model)
     try:
         with explained("The model could not be read", _UNREAD):
             specification = _run_reader(fit, model, var_name, training, infer=not with_variables)
     except ValueError as error:
-        if isinstance(error, UnsupportedError) or not fit.stuck:
-            raise
-        raise ValueError(f"The fit could not be read. {fit.stuck}") from error
+        if fit.stuck and not isinstance(error, UnsupportedError):
+            raise ValueError(f"The fit could not be read. {fit.stuck}") from error
+        if model is not None and not any(x in str(error) for x in _NOT_THE_MODELS_FAULT):
+            error.args = (f"{error}{REFIT_INSTEAD}",)
+        raise
     if not with_variables:
         specification = replace(specification, variables=None)
     if fit.stuck:
@@ -81,27 +89,40 @@ def _with_training_table(specification: ModelSpecification, training: Table) -> 
     return replace(specification, width=width, names=names, labels=labels, table=table)
 
 
-def _run_reader(
-    fit: Fit, model: Any, var_name: str | None, training: Table | None, *, infer: bool
-) -> ModelSpecification:
+def find_model(fit: Fit, model: Any) -> Any:
+    """Return the PyMC or Bambi model of a fit, by default that in context; or None."""
     # Whoever has a model has imported its library; the others need not wait for that import.
-    pymc, bambi = sys.modules.get("pymc"), sys.modules.get("bambi")
-    if model is None and CONJUGATE_MARK in fit.constants.attrs:
-        return read_conjugate(fit, var_name, training)
-    if model is None and pymc is not None:
+    pymc = sys.modules.get("pymc")
+    if model is None and pymc is not None and CONJUGATE_MARK not in fit.constants.attrs:
         model = pymc.Model.get_context(error_if_none=False)
-    if bambi is not None and isinstance(model, bambi.Model):
-        from pymc_cpp.readers.bambi import read_bambi
-
-        return read_bambi(fit, model, var_name)
+    if is_bambi(model):
+        return model
     # In PyMC 6, a frozen model is no pm.Model, but shares its base class.
     kind = getattr(pymc.model.core, "BaseModel", pymc.Model) if pymc else ()
     if model is not None and not isinstance(model, kind):
         raise TypeError(
-            f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was sampled."
+            f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was sampled; "
+            "a wrapper mostly holds it as .model."
         )
     if fit.posterior.attrs.get("modeling_interface") == "bambi":
         raise ValueError("idata comes from Bambi. Pass the bambi.Model itself as model=.")
+    return model
+
+
+def is_bambi(model: Any) -> bool:
+    """Tell whether a model is Bambi's, without importing it."""
+    return isinstance(model, getattr(sys.modules.get("bambi"), "Model", ()))
+
+
+def _run_reader(
+    fit: Fit, model: Any, var_name: str | None, training: Table | None, *, infer: bool
+) -> ModelSpecification:
+    if model is None and CONJUGATE_MARK in fit.constants.attrs:
+        return read_conjugate(fit, var_name, training)
+    if is_bambi(model):
+        from pymc_cpp.readers.bambi import read_bambi
+
+        return read_bambi(fit, model, var_name)
     if model is None and not infer:
         raise UnsupportedError(
             "A robust posterior needs the model's own priors and variables. Pass the model that "

@@ -184,20 +184,25 @@ class _Doubt:
 
     def together(self) -> Iterator[Misfit]:
         """Find many dropped rows that share a shift or a factor."""
-        rows, count = self.dropped, int(self.dropped.sum())
-        if count < max(_MANY, _MANY_SHARE * len(rows)):
+        if not (rows := self.dropped).any():
             return
-        above, sizes = self.above[rows].mean() > 0.5, np.abs(self.chosen.standardised)
-        # The sign test counts the kept rows too, if they lie almost as far out.
-        far = rows | (self.judged & (sizes > max(np.median(sizes[rows]) / 2, _RANGE)))
-        if binom.cdf(np.sum(far & (self.above != above)), far.sum(), 0.5) > 1.01 * 0.5**_MANY:
-            return
+        sizes = np.abs(self.chosen.standardised)
+        far = self.judged & (sizes > max(np.median(sizes[rows]) / 2, _RANGE))
         expected, y = response_moments(self.findings)[0][rows], self.model.response[rows]
         for sizes in y - expected, np.log(np.abs(y / expected)):
             near = np.abs(sizes / np.median(sizes) - 1) < 2 * self.accounts.prior.cluster_spread
             if near.mean() >= _MOST:
-                yield Misfit("together", "above" if above else "below", count)
+                yield from one_sided(rows, self.above, far)
                 return
+
+
+def one_sided(dropped: Array, above: Array, far: Array | bool = False) -> list[Misfit]:
+    """Apply a sign test to many `dropped` rows, (n,), and to any kept ones almost as `far` out."""
+    count, side, rows = int(dropped.sum()), above[dropped].mean() > 0.5, dropped | far
+    chance = binom.cdf(np.sum(rows & (above != side)), rows.sum(), 0.5)
+    if count < max(_MANY, _MANY_SHARE * len(rows)) or chance > 1.01 * 0.5**_MANY:
+        return []
+    return [Misfit("together", "above" if side else "below", count)]
 
 
 def _critical(tests: float) -> float:

@@ -1,17 +1,39 @@
 """Undo Bambi's tidying of the draws, so that they are again those of its PyMC model."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of
+from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL
 from pymc_cpp.readers.variables import Draws, UnconstrainedDensity, Variables
+
+
+def built(model: Any) -> Any:
+    """Return the model, or a built copy of it."""
+    if model.backend is None or not model.built:
+        model = copy.copy(model)
+        model.build()
+    return model
+
+
+def training_rows(model: Any) -> pd.DataFrame:
+    """Return the rows of the data that Bambi kept."""
+    if not model.dropna:
+        return model.data
+    used = set().union(*(x.design.model.var_names for x in parameters_of(model).values()))
+    return model.data.dropna(subset=[name for name in model.data.columns if name in used])
+
+
+def _terms(model: Any) -> list[Term]:
+    return [term for key in parameters_of(model) for term in read_terms(model, key, None)]
 
 
 def _with_offsets(fit: Fit, graph: Any, terms: Sequence[Term]) -> Fit:
@@ -32,17 +54,20 @@ def _centred(fit: Fit, model: Any, terms: Sequence[Term], sign: int = 1) -> Fit:
     for term in terms:
         if term.centre is not None:
             name = name_of(parameters_of(model)[term.parameter].intercept_term)
-            shift = fit.draws(term.name).reshape(fit.size, -1) @ term.centre.astype(float)
-            shift = xr.Variable(("chain", "draw"), shift.reshape(fit.posterior.sizes["chain"], -1))
-            changes[name] = changes.get(name, fit.posterior[name]) + sign * shift
+            level = changes.get(name, fit.posterior[name])  # with one for each category, if several
+            slopes = fit.posterior[term.name].transpose(*level.dims, ...).to_numpy()
+            changes[name] = level + sign * slopes.reshape(*level.shape, -1) @ term.centre.astype(
+                float
+            )
     return fit.with_draws(changes)
 
 
-def versions_of_draws(fit: Fit, model: Any, terms: Sequence[Term]) -> list[Fit]:
+def versions_of_draws(fit: Fit, model: Any) -> list[Fit]:
     """Return the ways to read the draws, the likelier first.
 
     Bambi moves the intercepts of the fits that it signs. Variational draws bypass that.
     """
+    terms = _terms(model)
     try:
         untouched = _with_offsets(fit, model.backend.model, terms)
         if not any(term.centre is not None and np.any(term.centre) for term in terms):
@@ -61,8 +86,7 @@ class TidiedVariables(Variables):
     """A PyMC model's `Variables`, with intercepts that are moved as Bambi moved the user's."""
 
     untidied: Variables
-    bambi_model: Any
-    terms: Sequence[Term]
+    tidy: Callable[[xr.Dataset], xr.Dataset]
 
     def __post_init__(self) -> None:
         inner = self.untidied
@@ -78,10 +102,11 @@ class TidiedVariables(Variables):
 
     def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
         """See `Variables`."""
-        fit = Fit({"posterior": self.untidied.posterior(free, generator)})
-        return _centred(fit, self.bambi_model, self.terms, -1).posterior
+        return self.tidy(self.untidied.posterior(free, generator))
 
 
-def were_moved(fit: Fit, version: Fit) -> bool:
-    """Tell whether one of the `versions_of_draws` has other intercepts than the fit."""
-    return any(not x.equals(version.posterior[name]) for name, x in fit.posterior.items())
+def tidied(model: Any, fit: Fit, version: Fit, posterior: xr.Dataset) -> xr.Dataset:
+    """Move the intercepts of a `posterior`, if the chosen `version` had to move the fit's back."""
+    if all(x.equals(version.posterior[name]) for name, x in fit.posterior.items()):
+        return posterior
+    return _centred(Fit({"posterior": posterior}), model, _terms(model), -1).posterior

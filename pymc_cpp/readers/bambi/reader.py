@@ -4,7 +4,6 @@ Bambi bakes its matrices into the graph, some of them split or sorted. So the li
 written again here, on Bambi's own variables; a check against its log density confirms them.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +20,13 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.model.latent_gaussian import SampledPredictor
 from pymc_cpp.core.model.matrices import UNSEEN, NewMatrices, Rows
-from pymc_cpp.readers.bambi.draws import TidiedVariables, versions_of_draws, were_moved
+from pymc_cpp.readers.bambi.draws import (
+    TidiedVariables,
+    built,
+    tidied,
+    training_rows,
+    versions_of_draws,
+)
 from pymc_cpp.readers.bambi.frames import FrameReader
 from pymc_cpp.readers.bambi.response import (
     TRIALS,
@@ -55,13 +60,6 @@ from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.reader import GraphReader, require_room
 from pymc_cpp.readers.specification import ModelSpecification
 from pymc_cpp.readers.variables import Variables
-
-
-def _training_rows(model: Any) -> pd.DataFrame:
-    if not model.dropna:
-        return model.data
-    used = set().union(*(x.design.model.var_names for x in parameters_of(model).values()))
-    return model.data.dropna(subset=[name for name in model.data.columns if name in used])
 
 
 def _linear_predictor(backend: Any, parameter: Any, terms: Sequence[Term], n: int) -> Any:
@@ -266,14 +264,12 @@ def _rewriting(model: Any, predictors: dict[str, Any], trials: Term | None, n: i
 
 def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification:
     """Read a ``bambi.Model``, built or not."""
-    if model.backend is None or not model.built:
-        model = copy.copy(model)
-        model.build()
-    backend, parameters, data = model.backend.model, parameters_of(model), _training_rows(model)
+    model = built(model)
+    backend, parameters, data = model.backend.model, parameters_of(model), training_rows(model)
     name, rv = find_observed(ModelGraph(backend, fit), var_name)
     _require_one_predictor(model, name)
     every = [term for key in parameters for term in read_terms(model, key, data)]
-    versions = [ModelGraph(backend, draws) for draws in versions_of_draws(fit, model, every)]
+    versions = [ModelGraph(backend, draws) for draws in versions_of_draws(fit, model)]
     require_room(versions[0], rv)
     data_check = check_data(versions, rv.name, None)
 
@@ -321,7 +317,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
 
     def variables() -> Variables:
         assert untidied is not None
-        return TidiedVariables(untidied(), model, every if were_moved(fit, graph.fit) else [])
+        return TidiedVariables(untidied(), partial(tidied, model, fit, graph.fit))
 
     return replace(
         specification,

@@ -111,12 +111,13 @@ class Term:
             warn(HSGP_WARNING.format(f"{outside} of {len(frame)}"))
 
 
-def read_terms(model: Any, key: str, data: pd.DataFrame) -> Iterator[Term]:
-    """Yield the terms in the formula of one parameter, given the training rows."""
+def read_terms(model: Any, key: str, data: pd.DataFrame | None) -> Iterator[Term]:
+    """Yield the terms in the formula of one parameter; given the training rows, with components."""
     parameter = parameters_of(model)[key]
 
     def components(source: Any) -> list[Component]:
-        return [read_component(x, data) for x in getattr(source, "components", [])]
+        parts = () if data is None else getattr(source, "components", ())
+        return [read_component(x, data) for x in parts]
 
     common = list(parameter.common_terms.values())
     centres: list[Any] = [None] * len(common)

@@ -28,7 +28,7 @@ _OUTSIDE = "Compute that term outside the model, and pass it as pm.Data."
 _UNKNOWN = (
     "training rows, passed as new ones, do not get their own mean and noise. So some step depends "
     "on other rows or on their number, but which one was not found. Compute each row from its own "
-    "entries of pm.Data alone, or use pm.sample_posterior_predictive."
+    "entries of pm.Data alone."
 )
 _ACROSS_ROWS = {
     "CumOp": "a running sum or product",

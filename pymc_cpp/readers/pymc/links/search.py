@@ -197,7 +197,7 @@ def read_non_gaussian(
         raise NotLinearError(
             f"The likelihood of {name!r} has no predictor: no one term, element by element, moves "
             "its mean and has a parameter that the rest of the likelihood lacks. Give the mean "
-            "parameters of its own, or use pm.sample_posterior_predictive."
+            "parameters of its own."
         )
     used = graph.uses(best[1].factor.mean)
     if not from_draws and _is_part_of_a_curve(graph, distribution, parameters, used):

@@ -146,7 +146,7 @@ def assign_roles(graph: ModelGraph, observed_var: ObservedVariable) -> Roles:
     if not in_mean and not target.dense:
         raise UnsupportedError(
             f"The mean of {observed_var.name!r} has no parameter, so no row can move a prediction. "
-            "Give it one, or use pm.sample_posterior_predictive."
+            "Give it one."
         )
     if not (coefficients & in_mean) and not target.dense:
         raise NotLinearError(f"The mean of {observed_var.name!r} is linear in none of {in_mean}.")

@@ -122,8 +122,8 @@ class ObservedVariable:
     weights: Array | None = None
 
 
-def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
-    """Return the name and the variable to predict, or explain why its kind is not supported."""
+def choose_response(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
+    """Return the name and the observed variable that a call is about."""
     model, by_name = graph.model, {}
     for rv in model.observed_RVs:
         # PyMC splits a variable with missing values in two, and joins them under its name.
@@ -133,23 +133,27 @@ def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
     upstream = set(ancestors([x for rv in by_name.values() for x in rv.owner.inputs]))
     responses = [name for name, rv in by_name.items() if rv not in upstream or name == var_name]
     name = choose_observed(responses, var_name)
-    op = _distribution(by_name[name]).owner.op
-    if _additive(op) is None and non_gaussian_of(by_name[name]) is None:
-        if isinstance(by_name[name].owner.op, AutoRegressiveRV | RandomWalkRV):
+    return name, by_name[name]
+
+
+def find_observed(graph: ModelGraph, var_name: str | None) -> tuple[str, Any]:
+    """Return those of `choose_response`, or explain why the likelihood is not supported."""
+    name, rv = choose_response(graph, var_name)
+    if _additive(_distribution(rv).owner.op) is None and non_gaussian_of(rv) is None:
+        if isinstance(rv.owner.op, AutoRegressiveRV | RandomWalkRV):
             raise UnsupportedError(
                 f"The likelihood of {name!r} holds lags of the response inside its graph, so its "
                 "rows cannot be left out one by one. Pass the lags as predictors in pm.Data, or "
                 "make the series a latent term under pm.Normal noise, and sample again."
             )
-        raise unsupported(name, what_is_unsupported(_distribution(by_name[name])))
-    return name, by_name[name]
+        raise unsupported(name, what_is_unsupported(_distribution(rv)))
+    return name, rv
 
 
 def unsupported(name: str, kind: str) -> UnsupportedError:
     """Refuse a likelihood."""
     return UnsupportedError(
-        f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED} "
-        "Use one of those, or pm.sample_posterior_predictive."
+        f"The likelihood of {name!r} is {kind}, which is not supported. {SUPPORTED}"
     )
 
 

@@ -126,7 +126,7 @@ def open_forests(graph: ModelGraph) -> None:
             if rv.ndim > 1:
                 raise UnsupportedError(
                     f"The BART variable {name!r} has several outputs for each row, and CPP reads "
-                    "one linear predictor. Use pm.sample_posterior_predictive."
+                    "one linear predictor."
                 )
             (X,) = graph.copy(rv.owner.op.dist_params(rv.owner)[0])
             trees = SumOfTrees(rv, np.ascontiguousarray(graph.evaluate([X])[0], float))

@@ -1,31 +1,19 @@
 """From draws of the hyperparameters and the coefficients to all of a PyMC model's variables."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import PartialObservedRV
-from pytensor.compile.mode import Mode
-from pytensor.graph.traversal import ancestors
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp._util.slices import runs
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
-from pymc_cpp.readers.interpreter.at_draws import AtDraws
-from pymc_cpp.readers.interpreter.program import Program, substitute
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws
 from pymc_cpp.readers.pymc.variables.kept_density import KeptDensity
 from pymc_cpp.readers.variables import Draws, UnconstrainedDensity, Variables
-
-_BATCH = 64  # draws at which a deterministic is evaluated at once
-_SAME = 1e-4  # of a variable's size; draws may have been saved in single precision
 
 
 @dataclass
@@ -56,20 +44,21 @@ class GraphVariables(Variables):
         values = row_model.hyper.values(theta) | row_model.coefficients.point(coefficients)
         draws = {x: graph.draws(x)[origins] for x in self.others if x in graph.fit.posterior}
         # The core's coefficients lack any constraint to sum to zero.
+        at = GraphDraws(graph).at
         for x in values:
-            (draws[str(x.name)],) = self._at([graph.replacements[graph.free[x.name]]], values)
+            (draws[str(x.name)],) = at([graph.replacements[graph.free[x.name]]], values)
+        # Nor do they heed a bound or an order. A draw that breaks one gives way to the user's own.
+        for name in self.roles.approximate:
+            rv, value = graph.free[name], graph.placeholder[name]
+            if (transform := graph.model.rvs_to_transforms[rv]) is not None:
+                both = transform.backward(
+                    transform.forward(value, *rv.owner.inputs), *rv.owner.inputs
+                )
+                (valid,) = at(graph.copy(both), {graph.placeholder[k]: x for k, x in draws.items()})
+                outside = ~np.isfinite(valid).reshape(len(valid), -1).all(axis=1)
+                draws[name] = valid.copy()
+                draws[name][outside] = graph.draws(name)[origins[outside]]
         return draws
-
-    def _at(self, outputs: list[Any], values: dict[Any, Array]) -> list[Array]:
-        at, total = (
-            AtDraws(outputs, list(values), {}).bind(self.graph.data),
-            len(next(iter(values.values()))),
-        )
-        parts = []
-        for run in runs(total, _BATCH):
-            found = at({x: draws[run] for x, draws in values.items()})
-            parts.append([np.broadcast_to(x, (run.stop - run.start, *x.shape[1:])) for x in found])
-        return [np.concatenate(x) for x in zip(*parts, strict=True)]
 
     def density(self, kept: Array) -> UnconstrainedDensity:
         """See `Variables`."""
@@ -78,75 +67,10 @@ class GraphVariables(Variables):
         except (NotImplementedError, TypeError) as error:
             raise ValueError("PyTensor has no gradient for the model.") from error
 
-    def _idle(self, free: Draws, generator: np.random.Generator) -> Draws:
-        """Draw the free variables on which no data depend, such as imputed responses."""
-        graph = self.graph
-        idle = [x for x in graph.model.free_RVs if x.name not in graph.free]
-        # Those that are correlated with the observed responses would need conditioning on them.
-        idle = [
-            x
-            for x in idle
-            if x.name in graph.fit.posterior
-            and not (isinstance(x.owner.op, PartialObservedRV) and x.owner.op.ndim_supp)
-        ]
-        if not idle:
-            return {}
-        given = {x: graph.placeholder[x.name] for x in graph.model.basic_RVs if x.name in free}
-        data = {x: pt.constant(np.asarray(v, x.dtype)) for x, v in graph.data.items()}
-        given |= {x: data[graph.placeholder[x.name]] for x in graph.model.observed_RVs}
-        outputs = substitute(idle, data | given)
-        inputs = [x for x in ancestors(outputs) if x.name in free and x.owner is None]
-        # Compiling would take longer than all these draws.
-        draw = pm.pytensorf.compile(
-            inputs,
-            outputs,
-            random_seed=int(generator.integers(2**31)),
-            mode=Mode(linker="py", optimizer="fast_compile"),
-            allow_input_downcast=True,
-        )
-        each = [draw(*(free[x.name][i] for x in inputs)) for i in range(graph.fit.size)]
-        return {x.name: np.stack(v) for x, v in zip(idle, zip(*each, strict=True), strict=True)}
-
-    def _deterministic(self, variable: Any, free: Draws) -> Array | None:
-        """Evaluate one, if at the user's draws that gives the values which the fit holds."""
-        graph = self.graph
-        (expression,) = graph.copy(variable)
-        inputs = set(ancestors([expression]))
-        names = [x for x in free if graph.placeholder[x] in inputs] or list(free)[:1]
-        ends = [0, -1]
-        (ours,) = self._at(
-            [expression], {graph.placeholder[x]: graph.draws(x)[ends] for x in names}
-        )
-        theirs = graph.fit.values(variable.name, self._dims(variable.name))[ends]
-        size = np.abs(1.0 * ours[np.isfinite(ours)]).max(initial=0)
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, _SAME * size, True):
-            return None
-        return self._at([expression], {graph.placeholder[x]: free[x] for x in names})[0]
-
     def row_summaries(self) -> list[str]:
         """See `Variables`."""
-        graph, n, names = self.graph, len(self.observed_var.observed), []
-        for variable in (x for x in graph.model.deterministics if x.name in graph.fit.posterior):
-            with suppress(Exception):  # then it is left out
-                (expression,) = graph.copy(variable)
-                point = graph.data | graph.point(graph.needs(expression), 0)
-                known = Program([expression]).known(point)
-                by_row = [x for x in ancestors([expression]) if x.owner and n in np.shape(known[x])]
-                if expression not in by_row and graph.uses(*by_row):
-                    names.append(variable.name)
-        return names
-
-    def _dims(self, name: str) -> Any:
-        return self.graph.model.named_vars_to_dims.get(name, ())
+        return GraphDraws(self.graph).row_summaries(len(self.observed_var.observed))
 
     def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
-        """See `Variables`. What cannot be computed again is left out."""
-        fit = self.graph.fit
-        with suppress(Exception):  # some variable has a density, but cannot be drawn
-            free = free | self._idle(free, generator)
-        draws = dict(free)
-        for variable in (x for x in self.graph.model.deterministics if x.name in fit.posterior):
-            with suppress(Exception):  # it rests on a variable that the fit lacks
-                if (values := self._deterministic(variable, free)) is not None:
-                    draws[variable.name] = values
-        return fit.laid_out(draws, self._dims)
+        """See `Variables`."""
+        return GraphDraws(self.graph).posterior(free, generator)

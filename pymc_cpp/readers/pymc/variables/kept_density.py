@@ -78,12 +78,16 @@ def _with_differences(op: Any, inputs: list[Any]) -> Any:
     return result
 
 
+def row_terms(graph: ModelGraph, rv: Any) -> Any:
+    """Copy an observed variable's log density before it is summed. Invalid rows get -inf."""
+    each = log_density(graph, rv).owner.inputs[0]
+    return _without_checks(each, lambda x: np.shape(graph.evaluate([x])[0]))
+
+
 def _log_likelihood(graph: ModelGraph, observed_var: ObservedVariable, kept: Array) -> Any:
     factor = observed_var.factor
     if not factor.dense:
-        each = log_density(graph, observed_var.rv).owner.inputs[0]  # before it is summed
-        each = _without_checks(each, lambda x: np.shape(graph.evaluate([x])[0]))
-        return pt.switch(kept, each.flatten(), 0.0).sum()
+        return pt.switch(kept, row_terms(graph, observed_var.rv).flatten(), 0.0).sum()
     rows = np.flatnonzero(observed_var.observed)[kept]
     mean = (factor.mean + np.zeros(len(observed_var.observed)))[rows]
     normal = pm.MvNormal.dist(mean, factor.scale[rows][:, rows])
