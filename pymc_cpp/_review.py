@@ -8,11 +8,12 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.model.columns import TrainingColumn
 from pymc_cpp.core.review.cells import CellModel, Cells
-from pymc_cpp.core.review.expected import narrowing, tail_probability
+from pymc_cpp.core.review.expected import hold_on_slopes, tail_probability
 from pymc_cpp.core.review.misfit import find_misfit, response_moments
 from pymc_cpp.core.review.slips import Slip, likeliest_slip
 from pymc_cpp.core.robust.account import AccountPosterior
 from pymc_cpp.core.robust.driver import KnownRows
+from pymc_cpp.core.robust.errors import union
 from pymc_cpp.core.robust.search import Findings
 from pymc_cpp.readers import ModelSpecification
 from pymc_cpp.readers.own_columns import own_columns
@@ -127,10 +128,13 @@ class Review:
         for row_set in findings.account.errors.sets:
             if row_set.kind in _SET_REASONS:
                 texts[row_set.rows] = _SET_REASONS[row_set.kind].format(row_set.describe())
-        if findings.rival is not None:
-            other = findings.rival & ~findings.outlier
-            texts[other] = "is an error in another reading, which is about as good"
-        texts[findings.ambiguous] = "contradicts another row, and no third one decides"
+        other = np.zeros(len(texts), bool) if findings.rival is None else findings.rival
+        doubts = {
+            "is an error in another reading, which is about as good": other & ~findings.outlier,
+            "contradicts another row, and no third one decides": findings.ambiguous,
+        }
+        for doubt, marks in doubts.items():
+            texts[marks] = [f"{x}; {doubt}" if "predictor" in x else doubt for x in texts[marks]]
         return with_users_word(texts, KnownRows(self.known_wrong, self.known_right))
 
     def diagnostics(self) -> dict[str, Array]:
@@ -138,45 +142,52 @@ class Review:
         flags = {x: getattr(self.findings, x) for x in ("outlier", "ambiguous", "probability")}
         return flags | {"reason": self.reasons(kept_too=False)}
 
-    @cached_property
-    def _wrong_predictor(self) -> Array:
-        """The dropped rows that hold one."""
+    def _wrong_predictor(self, *, gross: bool = False) -> Array:
+        """Mark the dropped rows that hold one; if `gross`, a code or an absurd value."""
         marks = np.zeros(len(self.labels), dtype=bool)
         if self.findings.outlier.any():
             rows, cells = self._dropped_cells
-            marks[rows] = cells.wrong[:, 1:].any(axis=1)
+            marks[rows] = (cells.wrong & (cells.gross | (not gross)))[:, 1:].any(axis=1)
         return marks
 
     def log_dropped(self) -> None:
         """Report the dropped rows."""
         if (dropped := self.findings.outlier).any():
             kinds = np.where(self.above, "above what is expected", "below what is expected")
-            kinds = np.where(self._wrong_predictor, "with a wrong predictor", kinds)
+            kinds = np.where(self._wrong_predictor(), "with a wrong predictor", kinds)
             kinds = np.where(self.known_wrong, "by your word", kinds)
             report.log_dropped(self.labels, self.columns[0].values, dropped, kinds)
 
     def warn_of_misfit(self) -> None:
         """Give any evidence that the model is at fault."""
-        findings, dropped = self.findings, self.findings.outlier & ~self.known_wrong
-        rows = self._wrong_predictor, self.far
-        misfits = find_misfit(self._accounts, findings, self._columns[1:], *rows)
+        findings, marks = self.findings, (self._wrong_predictor(gross=True), self.far)
+        misfits, rows = find_misfit(self._accounts, findings, self._columns[1:], *marks)
         sets = [x for x in findings.account.errors.sets if x.kind in _SET_REASONS]
         if misfits or sets:
-            report.warn_of_misfit(self.labels, dropped, misfits, sets, self._common_slip())
+            rows = rows & bool(misfits) | union(len(rows), sets)
+            kinds = {x.kind for x in misfits}  # the end of a bend has some ratio too
+            together = (sets or "together" in kinds) and not kinds & {"log", "curve"}
+            slip = self._common_slip() if together else None
+            report.warn_of_misfit(self.labels, rows, misfits, sets, slip)
 
     def warn_of_held_effects(self) -> None:
-        """Say if kept rows whose predictors look wrong narrow an effect by more than half."""
-        rows, cells = self.all_cells
-        wrong = cells.wrong[:, 1:] & ~self.findings.outlier[rows, None]
-        if (held := np.flatnonzero(wrong.any(axis=1))).size:
-            factors = narrowing(self.findings.account, rows[held])
-            if (held := held[factors > _HELD]).size:
-                names = [self.columns[1 + j].name for j in np.flatnonzero(wrong[held].any(axis=0))]
-                report.warn_of_held_effects(self.labels[rows[held]], names, factors.max())
+        """Say if kept rows whose predictors look wrong narrow or move the effects of those."""
+        (rows, cells), kept = self.all_cells, ~self.findings.outlier
+        wrong = cells.wrong[:, 1:] & kept[rows, None]
+        if not (held := np.flatnonzero(wrong.any(axis=1))).size:
+            return
+        factors, shifts = hold_on_slopes(self.findings.account, rows[held])
+        # A prior that was scaled by the spoiled column hides that, so its spread counts too.
+        others = kept & ~np.isin(np.arange(len(kept)), rows[held])
+        spreads = [x.values[kept].std() / x.values[others].std() for x in self.columns[1:]]
+        factors = np.fmax(factors, np.where(wrong[held], spreads, 0).max(axis=1))
+        if (held := held[(factors > _HELD) | (shifts > 1)]).size:
+            names = [self.columns[1 + j].name for j in np.flatnonzero(wrong[held].any(axis=0))]
+            report.warn_of_held_effects(self.labels[rows[held]], names, factors.max(), shifts.max())
 
     def _common_slip(self) -> Slip | None:
         """Return any slip that the dropped responses share."""
-        rows = self.findings.outlier & ~self._wrong_predictor & ~self.known_wrong
+        rows = self.findings.outlier & ~self._wrong_predictor() & ~self.known_wrong
         if rows.sum() < 2:
             return None
         mean, sd = (x[rows] for x in response_moments(self.findings))

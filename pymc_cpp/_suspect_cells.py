@@ -106,6 +106,9 @@ def _lines(review: Review, robust: RobustFit) -> Iterator[tuple[Any, ...]]:
     if alone.any():
         expected = clean_quantiles(robust, rows[listed[alone]], _LEVELS)
         guesses[:, alone, 0] = review.in_own_units(expected)
+    for j, column in enumerate(review.columns):  # amounts that are never negative stay so
+        if column.values[np.setdiff1d(rows, rows[cells.wrong[:, j]])].min(initial=0) >= 0:
+            guesses[:, :, j] = guesses[:, :, j].clip(0)
     values = np.column_stack([x.values[rows[listed]] for x in review.columns])
     wrong, code = cells.wrong[listed], cells.code[listed]
     # Several cells of a column can show a slip that each alone leaves in doubt.
@@ -124,7 +127,7 @@ def _lines(review: Review, robust: RobustFit) -> Iterator[tuple[Any, ...]]:
                 values[i, partners[0]],
                 f"swapped with {review.columns[partners[0]].name}",
             )
-        elif slip:
+        elif slip and (slip.of_digits or (cells.far[listed] & wrong)[:, j].any()):
             suggested, cause = slip.mend(value), slip.words
         reason = review.describe_cell(row, j, far=cells.far[listed[i], j])
         reason += f"; it may be {cause}" * bool(cause)

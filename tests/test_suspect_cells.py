@@ -181,3 +181,13 @@ def test_the_wrong_cell_does_not_depend_on_the_units(seed, power, origin):
     np.testing.assert_array_equal(first, second)
     assert first[0, 1:3].sum() == 1
     assert first.sum() <= 2
+
+
+def test_kept_negative_codes_are_listed_and_their_bias_is_warned_of():
+    schools = data("AER", "CASchools")[["income", "english", "read"]]
+    schools.loc[::20, "income"] = -1
+    fit = fitted(schools, "read")
+    assert set(cells(fit).xs("income", level=1).index) >= {*range(0, 420, 20)}
+    clean, said = recorded(pymc_cpp.robust_posterior, fit)
+    dropped = np.size(clean["posterior"].attrs.get("dropped_rows", []))
+    assert dropped >= 21 or "hold values of income" in said

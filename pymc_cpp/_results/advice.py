@@ -128,7 +128,7 @@ def warn_if_ambiguous(labels: Any, ambiguous: Array) -> None:
         warn(
             f"The training rows {name_rows(labels[ambiguous])} are ambiguous: they contradict each "
             "other in pairs, and the other rows cannot tell which is wrong. Predictions that rest "
-            "on a pair lie between the two, with a wide sd. Check them; cpp_diagnostics marks them."
+            "on a pair lie between the two, with a wide sd. Check them; their reason marks them."
         )
 
 

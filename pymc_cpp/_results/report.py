@@ -24,12 +24,12 @@ if not logger.hasHandlers():  # as PyMC does: shown by default, and left to any 
 _NAMED_ROWS, _MOVES = 10, 3
 _AS_WELL = "explains the data about as well, and takes {rows} of them for clean."
 _MISFITS = {
-    "log": f"A logarithm of the response {_AS_WELL} Try that, or a family with a log link.",
+    "log": f"A logarithm of the response{{subject}} {_AS_WELL} Try that, or a log link.",
     "curve": f"A curve in {{subject}} {_AS_WELL} Try a spline, a square or a logarithm of it.",
     "product": f"A product of {{subject}} {_AS_WELL} Try that interaction.",
     "spread": f"Noise that changes with {{subject}} {_AS_WELL} Try a model of sigma.",
-    "tail": "{rows} lie far {subject} what your likelihood allows, and move the fit. A heavier "
-    "tail explains them about as well as errors do. Try a family that has one, or a transform.",
+    "tail": "{rows} rows lie far {subject} what your likelihood allows, and move the fit. A "
+    "heavier tail explains them about as well as errors do. Try such a family, or a transform.",
     "zeros": "{rows} responses are 0, and extra zeros would explain the data as well. Unless 0 is "
     "a code for missing, try a zero-inflated or a hurdle family.",
     "place": "The predictors foretell them: {rows} lie where {subject}. Try a term for that.",
@@ -59,7 +59,8 @@ def log_dropped(labels: Any, response: Array, dropped: Array, kinds: Array) -> N
 def _distinct(first: Any, second: Any) -> tuple[str, str]:
     """Write two numbers with four digits, or as many as show two digits of their difference."""
     relative = abs(first - second) / max(abs(first), abs(second), 1e-300)
-    digits = int(np.clip(2 - np.log10(relative or 1), 4, 15))
+    whole = np.log10(max(abs(first), abs(second), 1)) + 1
+    digits = int(np.clip(max(2 - np.log10(relative or 1), whole * (whole < 10)), 4, 15))
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
@@ -89,7 +90,7 @@ def log_moves(before: xr.Dataset, after: xr.Dataset, n: int) -> None:
 
 def warn_of_misfit(
     labels: Any,
-    dropped: Array,
+    doubted: Array,
     misfits: Sequence[Misfit],
     sets: Sequence[RowSet],
     slip: Slip | None,
@@ -102,8 +103,9 @@ def warn_of_misfit(
     if slip:
         lines.append(f"They differ from what is expected as by {slip.words}. Check their source.")
     rows = "the rows that stand out; robust mode keeps them"
-    if dropped.any():
-        rows = f"the {dropped.sum()} row(s) that robust mode drops ({name_rows(labels[dropped])})"
+    if doubted.any():
+        rows = f"the {doubted.sum()} row(s) that robust mode drops, or nearly"
+        rows += f" ({name_rows(labels[doubted])})"
     warn(
         "\n- ".join([f"The model may be wrong, and not {rows}.", *lines])
         + "\nLook at them with pymc_cpp.outliers and plots.plot_suspects. To keep rows that are "
@@ -113,10 +115,11 @@ def warn_of_misfit(
     )
 
 
-def warn_of_held_effects(labels: Any, names: Sequence[str], factor: float) -> None:
+def warn_of_held_effects(labels: Any, names: Sequence[str], factor: float, shift: float) -> None:
     """Say that some kept rows, whose predictors look wrong, fix the effects of those."""
     warn(
         f"The kept rows {name_rows(labels)} hold values of {', '.join(names)} that look wrong, and "
-        f"hold that effect down: its sd is up to {factor:.3g} times too small. See "
-        "pymc_cpp.suspect_cells. If the values are wrong, pass the rows as drop=; else as keep=."
+        f"hold that effect down: its sd is up to {factor:.3g} times too small, and without them it "
+        f"moves by up to {shift:.1f} sd. See pymc_cpp.suspect_cells. If the values are wrong, pass "
+        "the rows as drop=; else as keep=."
     )

@@ -1,7 +1,7 @@
 """The general route: PyMC's own samplers, with the terms of some rows masked.
 
 The worst rows by the user's draws are masked, since errors hide one another. Then the model is
-refitted and all rows are judged by `tails`, until the rows that are masked are those that are wrong.
+refitted and all rows are judged by `tails`, until just the wrong ones are masked.
 """
 
 from collections.abc import Callable

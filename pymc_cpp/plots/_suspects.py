@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables.labels import as_texts
+from pymc_cpp._util.slices import thinning
 from pymc_cpp.plots._common import DATA, FLAGGED, LABELS, PLUGIN, axes_for, dot_style, label_points
 
 _NEEDED = "observed", "expected", "sd", "outlier", "suspect"
@@ -60,6 +61,12 @@ def plot_suspects(table: pd.DataFrame, x: Any = None, *, ax: Any = None) -> Any:
     z = ((table["observed"] - table["expected"]) / table["sd"]).to_numpy(float)
     dropped, suspect = table["outlier"].to_numpy(), table["suspect"].to_numpy()
     (axis,) = axes_for(ax)
+    if (
+        across.dtype.kind not in "Mbiuf"
+    ):  # in their own order, since the table's would draw a funnel
+        places, levels = pd.factorize(across, sort=True)
+        across, shown = pd.Index(places, name=across.name), thinning(len(levels), LABELS)
+        axis.set_xticks(np.arange(len(levels))[shown], as_texts(levels[shown]))
     axis.axhspan(-2, 2, color=DATA, alpha=0.12, lw=0, zorder=0, label="within 2 sd")
     dots = dot_style(len(table) // 4) | {"s": 22 if len(table) < 200 else 7}
     axis.scatter(across[~suspect], z[~suspect], color=DATA, **dots)
@@ -68,9 +75,12 @@ def plot_suspects(table: pd.DataFrame, x: Any = None, *, ax: Any = None) -> Any:
     for name, rows, style in [*marks, ("dropped", dropped, {"marker": "x", "color": FLAGGED})]:
         if rows.any():
             axis.scatter(across[rows], z[rows], 30, label=f"{name} ({rows.sum()})", **style)
-    axis.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    axis.legend(fontsize="small")
     if np.nanmax(np.abs(z), initial=0) > 3 * _LINEAR:
         axis.set_yscale("symlog", linthresh=_LINEAR, linscale=2)
+        ticks = np.r_[2, 5, 10, 30, 10.0 ** np.arange(2, np.log10(np.nanmax(np.abs(z))) + 1)]
+        ticks, limits = np.r_[-ticks, 0, ticks], axis.get_ylim()
+        axis.set_yticks(ticks[(limits[0] < ticks) & (ticks < limits[1])])
         axis.yaxis.set_major_formatter("{x:g}")
     if across.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
@@ -101,11 +111,12 @@ def _across(table: pd.DataFrame, x: Any) -> pd.Index:
     else:
         raise ValueError(
             f"x does not give a value for each of the {len(table)} rows. The table is sorted, so "
-            "pass a Series that is indexed by the rows' labels, each once."
+            "pass a Series that is indexed by the rows' labels. If those repeat, give the rows "
+            "distinct ones before the fit."
         )
     values = pd.Index(x)
     if values.inferred_type == "period":
         values = values.to_timestamp()
     if values.inferred_type in ("datetime64", "date"):
         return pd.DatetimeIndex(values).tz_localize(None)
-    return values if pd.api.types.is_numeric_dtype(values) else values.astype(str)
+    return values

@@ -101,8 +101,8 @@ def find_model(fit: Fit, model: Any) -> Any:
     kind = getattr(pymc.model.core, "BaseModel", pymc.Model) if pymc else ()
     if model is not None and not isinstance(model, kind):
         raise TypeError(
-            f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was sampled; "
-            "a wrapper mostly holds it as .model."
+            f"model is a {type(model).__name__}. Pass the pm.Model or bambi.Model that was "
+            "sampled; a wrapper mostly holds it as .model."
         )
     if fit.posterior.attrs.get("modeling_interface") == "bambi":
         raise ValueError("idata comes from Bambi. Pass the bambi.Model itself as model=.")

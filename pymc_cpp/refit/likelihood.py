@@ -58,8 +58,8 @@ class RowLikelihood:
             raise UnsupportedError(
                 f"The log-likelihood of {name!r} has shape {shape}, for responses of shape "
                 f"{values.shape}: it is one total, and not a term for each row. So no row can be "
-                "judged or left out. Write it with a term for each row, as with lags for predictors, "
-                "or drop the rows from the data and sample again."
+                "judged or left out. Write it with a term for each row, as with lags for "
+                "predictors, or drop the rows from the data and sample again."
             )
         self.terms, self.responses = terms.flatten(), values.reshape(np.prod(shape), -1)
         self._at = AtDraws([self.terms], [*self._placeholders(), self.value], {}).bind(graph.data)

@@ -171,7 +171,7 @@ class Refitter:
         )
 
     def _harmless(self, kept: Array) -> Array:
-        """Put an ordinary response in a masked row's place, or its gradient could be 0 times NaN."""
+        """Give masked rows an ordinary response, or their gradient could be 0 times NaN."""
         likelihood, draw = (
             self._likelihood,
             {x: self._graph.draws(x)[-1:] for x in self._graph.free},

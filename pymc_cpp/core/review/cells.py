@@ -44,6 +44,8 @@ class Cells(NamedTuple):
     wrong : ndarray of bool
     code : ndarray of bool
         The values that look like a code for "missing".
+    gross : ndarray of bool
+        Those, and the values that lie absurdly far beyond a gap.
     far : ndarray of bool
         The cells that are extreme in their column, whatever the rest of the row.
     mean, sd : ndarray
@@ -52,6 +54,7 @@ class Cells(NamedTuple):
 
     wrong: Array
     code: Array
+    gross: Array
     far: Array
     mean: Array
     sd: Array
@@ -72,7 +75,15 @@ def _codes_and_absurd(values: Array) -> tuple[Array, Array]:
             alone = nines and abs(value) > 90
             if alone or (count > 1 and (nines or value <= 0 <= rest.min())):
                 code |= values == value
-    return code, absurd
+    return code | _negative_code(values), absurd
+
+
+def _negative_code(values: Array) -> Array:
+    """Mark a repeated negative value in a column that has no other, unless it is the next level."""
+    distinct, negative = np.unique(values), values < 0
+    if len(distinct) < _KNOTS or distinct[1] < 0 or negative.sum() < 2:
+        return np.zeros(len(values), dtype=bool)
+    return negative & (distinct[1] - distinct[0] > 2 * np.median(np.diff(distinct[1:_KNOTS])))
 
 
 def _curve(values: Array) -> tuple[float, float, float, float]:
@@ -118,18 +129,20 @@ class CellModel:
         self._code, absurd = np.transpose([_codes_and_absurd(x) for x in values.T], (1, 2, 0))
         rows = np.flatnonzero(kept | ~kept.any())
         rows = rows[thinning(len(rows), _MOST_ROWS)]
-        sample, aside = values[rows], (self._code | absurd)[rows]
+        self._gross = self._code | absurd
+        sample, aside = values[rows], self._gross[rows]
         aside &= ~aside.all(axis=0)
         self._curves = np.transpose([_curve(x[~y]) for x, y in zip(sample.T, aside.T, strict=True)])
         centre, width, level, slope = self._curves
         self._u, (n, p) = (np.arcsinh((values - centre) / width) - level) / slope, sample.shape
         # A yes/no column informs the others, but either of its values is possible.
+        self._negative = (values < 0) & (np.sum((values < 0) & ~self._code, axis=0) == 0)
         self._judged = np.any((values > values.min(axis=0)) & (values < values.max(axis=0)), axis=0)
         self._joint = n >= _ROWS_PER_COLUMN * p + 10
         # The fewer the rows, the less is known of the tails.
         freedom = max(n - p * self._joint - 1, 1)
         self._cuts = -stdtrit(freedom, ndtr(-np.array([_CUT, _MISFIT_CUT, _LEAST_CUT])))
-        self._extreme = self._judged & (self._code | absurd | (np.abs(self._u) > self._cuts[1]))
+        self._extreme = self._judged & (self._gross | (np.abs(self._u) > self._cuts[1]))
         self._fit(self._u[rows], self._extreme[rows], aside)
 
     def from_normal(self, u: Array) -> Array:
@@ -186,7 +199,7 @@ class CellModel:
         u, code, k = self._u[rows], self._code[rows], blamed.shape[1]
         cuts = np.where(code, self._cuts[2], self._cuts[1 * misfit, None])
         cuts[:, 0], cuts[:, ~self._judged] = self._cuts[2] / self._scale[0], np.inf
-        cuts[:, :k][blamed] = 0.0
+        cuts[:, :k][blamed | (code & self._negative[rows])[:, :k]] = 0.0
         wrong = self._extreme[rows] | (cuts == 0)
         mean, sd, active = np.empty(u.shape), np.empty(u.shape), np.arange(len(u))
         for steps_left in range(2 * u.shape[1], -1, -1):
@@ -201,4 +214,4 @@ class CellModel:
         too = np.abs(u - mean)[:, 0] > self._cuts[2] * sd[:, 0]
         wrong[:, 0] = np.where(wrong[:, 1:].any(axis=1), too & self._judged[0], misfit)
         far = self._extreme[rows] | (cuts == 0)
-        return Cells(*(x[:, :k] for x in (wrong, code, far, mean, sd)))
+        return Cells(*(x[:, :k] for x in (wrong, code, self._gross[rows], far, mean, sd)))

@@ -77,12 +77,12 @@ def tail_probability(accounts: AccountPosterior, account: Account) -> Array:
     return 2 * stdtr(freedom, -np.sqrt(squares / variance))
 
 
-def narrowing(account: Account, rows: Array) -> Array:
-    """Return the factor, (m,), by which m kept rows narrow the sd of the mean at each of them.
+def hold_on_slopes(account: Account, rows: Array) -> tuple[Array, Array]:
+    """Return by what factor m kept rows narrow the mean at each of them, and how far they move it.
 
-    At a row that lies far out in a predictor, that is the factor for the predictor's slope.
+    Both have shape (m,), and the move is in sd without them. At a row that lies far out in a
+    predictor, those are the figures for the predictor's slope.
     """
-    working, posterior = account.working, account.working.posterior
-    both, new = (posterior, posterior.without(rows)), working.matrices.as_new(rows)
-    with_them, without = (x.gaussian.forecast(new).latent for x in both)
-    return np.sqrt(without / with_them)
+    posterior, new = account.working.posterior, account.working.matrices.as_new(rows)
+    held, free = (x.gaussian.forecast(new) for x in (posterior, posterior.without(rows)))
+    return np.sqrt(free.latent / held.latent), np.abs(free.mean - held.mean) / np.sqrt(free.latent)

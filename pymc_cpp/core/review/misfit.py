@@ -32,7 +32,7 @@ _CHANCE = 0.02  # that one kind of test finds anything among scattered errors; t
 _MOST = 0.8  # the share of the rows in doubt that a pattern must cover
 _MANY, _MANY_SHARE = 5, 0.01  # of the rows; four scattered errors often lie on one side
 _KNOTS, _RANGE = (0.1, 0.5, 0.9), 3.0  # of a curve, as quantiles; and of a predictor, in sd
-_PASSES = 3
+_PASSES, _ORDERS = 3, 100
 
 
 class Misfit(NamedTuple):
@@ -82,9 +82,14 @@ class _Doubt:
             wrong = self.findings.outlier & (errors.probability(account.log_shares) > 0.5)
             if np.mean(wrong[self.rows]) > 0.5:
                 return 0
+            fresh = wrong & self.judged & ~errors.wrong
             if account.log_weight > self.chosen.log_weight - _AS_WELL:
-                return int(np.sum(self.rows & ~wrong))
-            if not (fresh := wrong & self.judged & ~errors.wrong).any():
+                # The rival may be the better model, and still do better without those rows.
+                blaming = errors.with_causes(np.maximum(errors.causes, self.chosen.errors.causes))
+                lead = rival.score(blaming, account, move=False).log_weight - account.log_weight
+                if lead < _AS_WELL:
+                    return int(np.sum(self.rows & ~wrong))
+            if not fresh.any():
                 break
             errors = errors.with_causes(errors.causes + LONE * fresh)
         return 0
@@ -97,13 +102,14 @@ class _Doubt:
         sd = np.full(terms.shape[1], residual.std())
         return replace(self.model, latent=lambda x: latent(x).with_columns(terms, sd))
 
-    def _with_logarithm(self) -> LatentGaussianModel:
+    def _with_logarithm(self, predictors: Array) -> LatentGaussianModel:
         """Scaled by the geometric mean, the logarithm has a Jacobian of 1 (Box and Cox, 1964)."""
         y, judged = self.model.response, self.judged
         logs = np.log(y[judged] + (y[judged].min() == 0) * y[y > 0].min())
         response = y.copy()
         response[judged] = np.exp(logs.mean()) * (logs - np.median(logs)) + np.median(y[judged])
-        return replace(self._with_noise(1.0), response=response)
+        model = self._with_terms(np.log(predictors)) if predictors.size else self._with_noise(1.0)
+        return replace(model, response=response)
 
     def _with_noise(self, factors: Array | float) -> LatentGaussianModel:
         """Multiply the variances of the noise."""
@@ -117,8 +123,13 @@ class _Doubt:
     def rivals(self, names: Sequence[str], values: Array) -> Iterator[_Rival]:
         """Yield the models that are worth scoring, given the predictors' `values`, (n, p)."""
         y, judged, additive = self.model.response, self.judged, self.accounts.setting.additive
-        if additive and y[judged].min() >= 0 and self.above[self.rows].mean() > 0.5:
-            yield Misfit("log", "", 0), self._with_logarithm()
+        positive = y[judged].min() >= 0 and np.mean(y[judged] == 0) < 1 - _MOST
+        if additive and positive and self.above[self.rows].mean() > 0.5:
+            # A power law needs the logarithms of the predictors that span orders of magnitude too.
+            low, high = values.min(axis=0), values.max(axis=0)
+            wide = np.flatnonzero((low > 0) & (high > _ORDERS * low))[: len(_KNOTS)]
+            also = "".join(f" and of {names[j]}" for j in wide)
+            yield Misfit("log", also, 0), self._with_logarithm(values[:, wide])
         if not names:
             return
         whole = (values - values[judged].mean(axis=0)) / values[judged].std(axis=0)
@@ -176,8 +187,10 @@ class _Doubt:
                 j = chances.argmin()
                 places.append((chances[j], j, side, side * ordered[inside - 1, j], found[j]))
         chance, j, side, edge, found = min(places)
-        if found > 1 and chance * len(places) * len(names) < _CHANCE:
+        if found > 2 and chance * len(places) * len(names) < _CHANCE:
             where = f"{names[j]} is {edge:.4g} or {'more' if side > 0 else 'less'}"
+            if len(np.unique(values[:, j])) == 2:
+                where = f"{names[j]} is {edge:.4g}"
             if " = " in names[j]:  # the indicator of a category
                 where = names[j].replace(" = ", " is " if side > 0 else " is not ", 1)
             yield Misfit("place", where, int(found))
@@ -232,7 +245,7 @@ def _predictors(columns: Sequence[TrainingColumn], doubt: _Doubt) -> tuple[list[
             name, values = f"{name} = {column.label(level)}", 1.0 * (codes == level)
         if np.isfinite(values).all() and np.ptp(values[doubt.judged]) > 0:
             found[name] = values
-    return list(found), np.transpose([*found.values()])
+    return list(found), np.reshape([*found.values()], (len(found), len(doubt.rows))).T
 
 
 @np.errstate(all="ignore")
@@ -242,8 +255,8 @@ def find_misfit(
     columns: Sequence[TrainingColumn],
     excused: Array,
     far: Array,
-) -> list[Misfit]:
-    """Return the evidence against the model.
+) -> tuple[list[Misfit], Array]:
+    """Return the evidence against the model, and the rows in doubt, (n,).
 
     Parameters
     ----------
@@ -251,17 +264,21 @@ def find_misfit(
     columns : sequence of TrainingColumn
         The user's predictors.
     excused : ndarray of bool, shape (n,)
-        The rows that hold a wrong predictor, which no other model would make right.
+        The rows with a code or an absurd value in a predictor, which no model would make right.
     far : ndarray of bool, shape (n,)
         The responses that are far out under the user's own likelihood.
     """
     doubt = _Doubt(accounts, findings, excused)
     tail = [*doubt.tail(far)]
     if not (doubt.dropped.any() or (tail and doubt.rows.any())):
-        return tail
+        return tail, doubt.rows
     names, values = _predictors(columns, doubt)
     misfits = [*doubt.zeros()]
     for misfit, model in doubt.rivals(names, values):
         with suppress(ValueError):  # a rival that cannot be fitted is no evidence
             misfits += [misfit._replace(rows=rows)] if (rows := doubt.cleared_by(model)) else []
-    return [*(misfits or tail), *(doubt.place(names, values) if names else ()), *doubt.together()]
+    return [
+        *(misfits or tail),
+        *(doubt.place(names, values) if names else ()),
+        *doubt.together(),
+    ], doubt.rows

@@ -3,7 +3,8 @@
 A slip is a known map, ``recorded = factor * true + offset``. Its rival is an error by any factor,
 whose logarithm is standard Cauchy:
 
-    odds = prior odds * N(mended value | expected, sd) * |mended value| / Cauchy(log of the factor)
+    odds = prior odds * (N(mended value | expected, sd) / |factor|)
+                      / (Cauchy(log(recorded / expected)) / |recorded|)
 """
 
 from typing import NamedTuple
@@ -26,6 +27,11 @@ class Slip(NamedTuple):
     odds: float
     factor: float
     offset: float = 0.0
+
+    @property
+    def of_digits(self) -> bool:
+        """Whether it is a sign or a decimal point. Some unit fits any moderate misfit by chance."""
+        return self.odds == _COMMON
 
     def mend(self, recorded: Array) -> Array:
         """Return the true values."""
@@ -63,9 +69,9 @@ def likeliest_slip(recorded: Array, expected: Array, sd: Array) -> Slip | None:
     mended = np.array([x.mend(recorded) for x in _SLIPS])
     prior, factors = np.transpose([(x.odds, abs(x.factor)) for x in _SLIPS])
     error, centres = max(typical / np.sqrt(k), _BIAS * abs(expected.mean())), mended.mean(axis=1)
-    odds = prior * norm.pdf(centres, expected.mean(), min(error, typical)) * np.abs(centres)
+    odds = prior * norm.pdf(centres, expected.mean(), min(error, typical)) / factors
+    odds *= abs(recorded.mean()) / cauchy.pdf(np.log(np.abs(recorded.mean() / expected.mean())))
     odds *= k  # the more cells share one factor, the less likely it is to be just any
-    odds /= cauchy.pdf(np.log(np.abs(recorded.mean() / expected.mean())))
     # Several values must also scatter as the slip would make them, rather than as a shift would.
     spreads = [np.maximum(np.std(x - expected, axis=-1), typical) for x in (recorded, mended)]
     odds *= np.minimum(spreads[0] / (factors * spreads[1]), 1.0) ** (k - 1)
