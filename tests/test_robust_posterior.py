@@ -263,7 +263,7 @@ def test_a_discrete_parameter_cannot_be_checked_and_it_says_how_to_refit():
     with pm.Model() as model:
         slopes = pm.Normal("b", 0, 3, shape=3) * pm.Bernoulli("included", 0.9, shape=3)
         pm.Normal("y", X @ slopes, pm.HalfNormal("sigma", 5), observed=y)
-    ours, said = robust(kept("errors discrete", lambda: sample(model, 200)), model)
+    ours, said = robust(kept("errors discrete", lambda: sample(model, 200)), model, refit="never")
     assert "cannot be trusted" in said
     assert "['included'] are discrete" in said
     assert "drop the rows flags.index[flags] from the data (0, 1, 2)" in said

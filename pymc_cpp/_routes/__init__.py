@@ -42,7 +42,7 @@ def open_route(
         with single_threaded_blas():
             specification = read_fit(fit, model, var_name, training, with_variables=with_variables)
     except ValueError as error:
-        if not can_refit or fit.stuck:
+        if not can_refit:
             raise
         cause = str(error).removesuffix(REFIT_INSTEAD).split(". ")[0].rstrip(".")
     else:

@@ -19,9 +19,9 @@ from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.slices import thinning
+from pymc_cpp._util.warning import warn
 from pymc_cpp.core.review.misfit import one_sided
 from pymc_cpp.core.robust import tails
-from pymc_cpp.core.robust.prior import ErrorPrior
 from pymc_cpp.core.robust.proposers import TRIMMED
 from pymc_cpp.core.robust.scans import far_values
 from pymc_cpp.readers.choice import is_bambi
@@ -37,7 +37,7 @@ from pymc_cpp.refit.likelihood import RowLikelihood
 from pymc_cpp.refit.sampler import Refitter
 
 _SHORT = 250  # steps of tuning and draws, in each of two chains: enough to judge a row
-_MOST_REFITS = 4
+_MOST_REFITS, _SETTLED = 4, 0.8
 _SCORED_DRAWS, _SCORED_VALUES = (40, 400), 2**22  # the latter in one array, if that leaves enough
 _TURNS = 8  # where rows are coupled, the masked ones are put back in so many far-apart sets
 _FAILED = "The model could not be refitted", "Drop the rows from the data, and sample it yourself."
@@ -76,7 +76,10 @@ class GeneralRoute(Route):
                 self._likelihood = RowLikelihood(check.graph, self.name, rv)
                 self._refit = Refitter(self._likelihood, progressbar=progressbar)
         check.report()
+        if fit.stuck:
+            warn(f"{fit.stuck} Until then, distrust the result.")
         self._graph, self.labels = check.graph, self._likelihood.labels
+        self._has_mean = self._likelihood.has_mean
         if tidied:
             self._tidy = partial(draws.tidied, spec, fit, check.graph.fit)
         # Rows that the model only numbers take the labels that they have in the user's table.
@@ -99,13 +102,12 @@ class GeneralRoute(Route):
         count = np.clip(_SCORED_VALUES // responses.size, *_SCORED_DRAWS)
         chosen = thinning(len(next(iter(draws.values()))), count)
         draws = {name: x[chosen] for name, x in draws.items()}
-        densities = likelihood.at(draws, filled := None if filled is None else filled[chosen])
-        masked = np.flatnonzero(~kept)
-        for turn in range(min(_TURNS, len(masked)) * (filled is not None)):
+        filled = None if filled is None else filled[chosen]
+        densities, masked = likelihood.at(draws, filled), np.flatnonzero(~kept)
+        for turn in range(min(_TURNS, len(masked)) if filled is not None else 0):
             rows = np.isin(np.arange(len(kept)), masked[turn::_TURNS])
-            densities[:, rows] = likelihood.at(draws, np.where(rows[:, None], responses, filled))[
-                :, rows
-            ]
+            restored = np.where(rows[:, None], responses, np.asarray(filled))
+            densities[:, rows] = likelihood.at(draws, restored)[:, rows]
         if (replicates := likelihood.replicates(draws)) is not None:
             reference = tails.Reference.of_replicates(likelihood.at(draws, replicates))
         else:
@@ -130,10 +132,10 @@ class GeneralRoute(Route):
     def _findings(self) -> tuple[Array, Array, Array | None]:
         """The probabilities, the scores and the replicates."""
         drop, free = self.known.drop, ~(self.known.drop | self.known.keep) & self.known.detect
-        masked, probability = drop, 1.0 * drop
+        masked = drop
         if free.any():
-            scores = self._by_own_draws[0]
-            worst = scores >= np.quantile(scores[free], 1 - TRIMMED)
+            ranks = np.argsort(np.argsort(-self._by_own_draws[0] * free))
+            worst = ranks < TRIMMED * free.sum()
             # A flexible model can absorb a gross error so well that only its value shows it.
             far = [x for column in self._likelihood.responses.T for x in far_values(1.0 * column)]
             masked = drop | (
@@ -141,8 +143,11 @@ class GeneralRoute(Route):
             )
         for _ in range(_MOST_REFITS):
             scores, replicates = self._without(masked)
-            probability[~drop] = tails.error_probability(scores[~drop], free[~drop], ErrorPrior())
-            if np.array_equal(masked, probability > 0.5):
+            amounts = replicates[..., 0] if replicates is not None and self._has_mean else None
+            signed = tails.signed(scores, self._likelihood.responses[:, 0], amounts)
+            probability = tails.error_probability(signed, self.known)
+            # A row near the edge could change sides for ever, by Monte Carlo error alone.
+            if np.all(np.abs(masked - probability) < _SETTLED):
                 break
             masked = probability > 0.5
         else:
@@ -156,7 +161,7 @@ class GeneralRoute(Route):
         observed = expected = sd = np.full(len(responses), np.nan)
         if responses.shape[1] == 1:
             observed = responses[:, 0].astype(float)
-            if replicates is not None and self._likelihood.has_mean:
+            if replicates is not None and self._has_mean:
                 expected, sd = replicates.mean(axis=0)[:, 0], replicates.std(axis=0)[:, 0]
         return observed, expected, sd
 
@@ -173,8 +178,7 @@ class GeneralRoute(Route):
             return dropped
         responses, found = self._likelihood.responses, dropped & ~self.known.drop
         kinds = self._sides() if searched else np.full(len(dropped), "")
-        has_mean = responses.shape[1] == 1 and self._likelihood.has_mean
-        values = responses[:, 0] if has_mean else np.full(len(dropped), np.nan)
+        values = responses[:, 0] if self._has_mean else np.full(len(dropped), np.nan)
         report.log_dropped(self.labels, values, dropped, np.where(found, kinds, "by your word"))
         if found.any() and np.isfinite(self._moments[1]).all():
             above = self._moments[0] > self._moments[1]

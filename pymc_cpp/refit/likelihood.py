@@ -41,7 +41,7 @@ class RowLikelihood:
     responses : ndarray of shape (n, size)
     labels : pandas.Index
     has_mean : bool
-        Whether the responses are amounts, and not the numbers of categories.
+        Whether each response is one amount, and not a vector or the number of a category.
     """
 
     def __init__(self, graph: ModelGraph, name: str, rv: Any) -> None:
@@ -63,7 +63,8 @@ class RowLikelihood:
             )
         self.terms, self.responses = terms.flatten(), values.reshape(np.prod(shape), -1)
         self._at = AtDraws([self.terms], [*self._placeholders(), self.value], {}).bind(graph.data)
-        self.labels, self.has_mean = self._labels(shape), not isinstance(rv.owner.op, CategoricalRV)
+        self.labels = self._labels(shape)
+        self.has_mean = self.responses.shape[1] == 1 and not isinstance(rv.owner.op, CategoricalRV)
 
     def _placeholders(self) -> list[Any]:
         return [self.graph.placeholder[x] for x in self.graph.free]
@@ -143,19 +144,17 @@ class RowLikelihood:
 
     def copied(self, rows: Array) -> bool:
         """Tell whether other data of the likelihood hold those rows' responses, as lags do."""
-        values = self.responses[rows].ravel()
-        rare = values[[np.sum(self.responses == x) == 1 for x in values]]
-        for leaf in sources([self.terms]):
-            data = leaf.data if isinstance(leaf, Constant) else self.graph.data.get(leaf)
-            if leaf is self.value or np.ndim(data) == 0 or np.size(data) < self.responses.size / 2:
-                continue
+        own = self.responses.ravel()
+        rare = [x for x in self.responses[rows].ravel() if np.sum(own == x) == 1]
+        for leaf in set(sources([self.terms])) - {self.value}:
+            data = leaf.data if isinstance(leaf, Constant) else self.graph.data.get(leaf, ())
+            data = np.ravel(data)
             # A copy in the row's own place, such as a censoring bound, goes with the row.
-            own = (
-                np.ravel(data) == self.responses.ravel()
-                if data.size == self.responses.size
-                else False
-            )
-            others = np.ravel(data)[~np.broadcast_to(own, data.size)]
-            if np.isin(rare, others).any() and np.isin(self.responses, others).mean() > 0.9:
+            data = data[data != own] if data.size == own.size else data
+            if (
+                data.size >= own.size / 2
+                and np.isin(rare, data).any()
+                and np.isin(own, data).mean() > 0.9
+            ):
                 return True
         return False

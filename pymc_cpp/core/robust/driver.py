@@ -41,12 +41,13 @@ class KnownRows(NamedTuple):
 
 
 def find_errors(
-    plain: ConditionalPosterior, known: KnownRows | None = None
+    plain: ConditionalPosterior, known: KnownRows | None = None, least_noise: float = 0.0
 ) -> tuple[AccountPosterior, Findings]:
-    """Search the accounts of a fit's rows."""
+    """Search the accounts of a fit's rows, with any floor under the variance of additive noise."""
     none = np.zeros(len(plain.model.response), dtype=bool)
     drop, keep, detect = known or KnownRows(none, none)
     accounts = AccountPosterior(plain, ErrorPrior(), drop, keep if detect else ~none)
+    accounts.least_noise = max(accounts.least_noise, least_noise)
     search = Search(accounts, accounts.score(Errors(0 * none), None, move=bool(drop.any())))
     search.run(PROPOSERS if accounts.free.any() else ())
     findings = search.findings()

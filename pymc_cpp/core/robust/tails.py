@@ -6,27 +6,29 @@ chi-square. That gives each row a tail probability at each draw, and so the size
 
     m / sqrt(1 - v)  if the fit holds the row,        m / sqrt(1 + v)  if it was left out.
 
-Those scores get the posterior of `account`, with lone errors only and symmetric clean noise:
-
-    p(z[i]) = (1 - rate) * clean(z[i] / level; tail) / level + rate * size(z[i])
+Where responses are numbers that can be simulated, the scores get their signs from the replicates,
+and else at random. They are then searched as the residuals of a model with an intercept alone,
+whose noise has an sd of at least 1. So one posterior chooses the rows on both routes.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp, ndtri, ndtri_exp, softmax
+from scipy.special import ndtri, ndtri_exp
 
 from pymc_cpp._util.arrays import Array
-from pymc_cpp.core.robust.clean_noise import clean_parts
-from pymc_cpp.core.robust.prior import ErrorPrior
+from pymc_cpp.core.model.hyperparameters import Hyperparameters
+from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
+from pymc_cpp.core.model.matrices import ModelMatrices, Prior
+from pymc_cpp.core.posterior import central_posterior
+from pymc_cpp.core.robust.driver import KnownRows, find_errors
 
 _MOST_LEVERAGE = 0.8  # the variance of a score over some draws is too rough for more
 _NEAREST = 0.05  # the share of the draws that shows how much nearer more draws could come
 _LARGEST = 1e6
 _SKEWS = 0.3, np.sqrt(8)  # of a shortfall: for a vector of 90 Normal elements, and for a scalar
-_LEVELS, _TAILS, _RATES = np.geomspace(1, 4, 15), 6, 24  # the grid; the last two count points
+_BULK = 2.5  # within this score, the replicates themselves give the tail probability
 
 
 class Reference(NamedTuple):
@@ -80,25 +82,24 @@ def loo_scores(densities: Array, reference: Reference, kept: Array, *, discrete:
     return np.where(kept, mean / np.sqrt(1 - variance.clip(0, _MOST_LEVERAGE)), left_out)
 
 
-def error_probability(scores: Array, free: Array, prior: ErrorPrior) -> Array:
-    """Return that of each of n rows, given their `loo_scores`. Only the `free` can be wrong."""
-    rates = stats.beta.ppf((np.arange(_RATES) + 0.5) / _RATES, *prior.rate)
-    rates = np.r_[rates, 2 * rates[-1]][:, None]  # the last stands for the prior's far tail
-    widths = np.r_[np.ones(_RATES), _RATES * stats.beta.sf(rates[-1, 0], *prior.rate)]
-    heights, shares = [], []
-    for level, tail in product(_LEVELS, np.linspace(*prior.tails, _TAILS)):
-        masses, _, variances = (x[:, None] for x in clean_parts(tail, 0.0))
-        clean = logsumexp(-((scores / level) ** 2 / variances + np.log(variances)) / 2, 0, masses)
-        clean += stats.norm.logpdf(0) - np.log(level)
-        wrong = np.where(free, prior.log_size(scores, level), -np.inf)
-        most = np.maximum(clean, wrong)
-        errors = rates * np.exp(wrong - most)
-        both = errors + (1 - rates * free) * np.exp(clean - most)
-        each = np.log(both).sum(axis=1) + np.log(widths) + most.sum()
-        cost = np.log1p((np.log(level) / prior.level) ** 2) + (tail / prior.tail) ** 2 / 2
-        heights.append(logsumexp(each) - cost)
-        shares.append(softmax(each) @ (errors / both))
-    return np.minimum(softmax(heights) @ shares, 1.0)
+def signed(scores: Array, responses: Array, replicates: Array | None) -> Array:
+    """Give signs to the scores of n `responses`, by any `replicates` of them, of shape (S, n)."""
+    uniform = np.random.default_rng(0).random(len(scores))
+    if replicates is None:
+        return np.where(uniform < 0.5, scores, -scores)
+    below, ties = np.sum(replicates < responses, axis=0), np.sum(replicates == responses, axis=0)
+    ranked = ndtri((below + uniform * (ties + 1)) / (len(replicates) + 1))
+    return np.where(scores > _BULK, np.copysign(scores, ranked), ranked)
+
+
+@np.errstate(all="ignore")
+def error_probability(scores: Array, known: KnownRows) -> Array:
+    """Return that of each of n rows, given their `signed` scores."""
+    ones = np.ones(len(scores))
+    matrices = ModelMatrices(0 * ones, ones[:, None], Prior(np.eye(1), np.zeros(1)), ones)
+    hyper = Hyperparameters(np.empty((1, 0)), (), np.empty((0, 2)), lambda _: 0.0)
+    model = LatentGaussianModel(scores, hyper, lambda _: matrices, NotImplemented)
+    return find_errors(central_posterior(model), known, least_noise=1.0)[1].probability
 
 
 def far_out(scores: Array, expected: float) -> Array:

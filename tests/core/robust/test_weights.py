@@ -93,7 +93,8 @@ def test_influence_is_bounded_only_in_robust_mode(seed, shift):
 @pytest.mark.parametrize(
     ("package", "name", "response", "rows"),
     [
-        ("robustbase", "starsCYG", "log.light", [11, 20, 30, 34]),
+        # The giants are real stars of another kind, which a warning suggests.
+        pytest.param("robustbase", "starsCYG", "log.light", [11, 20, 30, 34], marks=TWO_READINGS),
         ("MASS", "hills", "time", [7, 18, 33]),
         # Its 20 rows fit about as well with these four, and warnings say so.
         pytest.param("robustbase", "wood", "y", [4, 6, 8, 19], marks=TWO_READINGS),
