@@ -54,6 +54,8 @@ def compare(
         predictive densities, ``elpd_diff`` how far it is below the best, and ``dse`` the standard
         error of that. ``rmse`` and ``mae`` are the errors of the predictions, and ``coverage`` is
         the share of the rows within the central interval of probability `ci_prob`.
+        ``attrs["pareto_k"]`` lists, in the order of the data, the Pareto k of each row's
+        importance weights for the plug-in. It is NaN where they are too even to need smoothing.
 
     Raises
     ------
@@ -102,7 +104,8 @@ def compare(
     scores = [x.scores for x in methods.values()]
     best = max(scores, key=lambda x: np.nan_to_num(x.log_density.sum(), nan=-np.inf))
     table = pd.DataFrame([_line(x, best, level) for x in scores], _METHODS)
-    table.attrs["ci_prob"] = level
+    # A list, since pandas compares attrs when it joins tables.
+    table.attrs = {"ci_prob": level, "pareto_k": methods["plugin"].pareto_k.tolist()}
     return table.sort_values("elpd", ascending=False, kind="stable")
 
 

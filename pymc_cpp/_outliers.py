@@ -46,7 +46,7 @@ def outliers(
         - ``observed``: the response, on the scale on which the model observes it. Labels of
           outcomes are numbered from 0.
         - ``expected`` and ``sd``: those of a clean response, as the other clean rows predict it.
-          They are those before any censoring.
+          They are those before any censoring. After a refit, a kept row has a part in its own.
         - ``probability``: that the row is an error.
         - ``outlier``: whether that is above one half.
         - ``reason``: what is wrong, in words; it names every wrong cell.
@@ -102,5 +102,6 @@ def outliers(
     table["suspect"] = (table["reason"] != "") & ~route.known.keep
     distance = ((table["observed"] - table["expected"]).abs() / table["sd"]).fillna(0)
     table = table[_COLUMNS].iloc[np.lexsort((-distance, -table["probability"]))]
-    table.attrs = known_attrs(route.known, route.labels) | route.attrs()
+    attrs = known_attrs(route.known, route.labels) | route.attrs()
+    table.attrs = {k: np.asarray(x).tolist() for k, x in attrs.items()}  # pandas compares attrs
     return table

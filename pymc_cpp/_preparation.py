@@ -118,7 +118,7 @@ def checked_robust_fit(
     findings, labels = robust.findings, specification.labels
     review = Review(specification, robust.accounts, findings, known)
     review.log_dropped()
-    if robust.stale:
+    if robust.stale and use == "robust":  # a robust posterior checks itself
         advice.warn_of_one_linearisation()
     advice.warn_if_no_majority(findings.outlier[~known.drop])
     if findings.outlier.any():

@@ -10,7 +10,7 @@ from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.groups import provenance
 from pymc_cpp._routes import open_route
 from pymc_cpp._util.arguments import Seed, seed_entropy
-from pymc_cpp.readers.fit import DROPPED_ROWS
+from pymc_cpp.readers.fit import DROPPED_ROWS, Fit
 
 _UNAFFECTED_GROUPS = "observed_data", "constant_data", "prior", "prior_predictive"
 _SAMPLER_ATTRS = "sampling_time", "tuning_steps", "inference_library", "inference_library_version"
@@ -130,6 +130,10 @@ def robust_posterior(
     posterior = posterior[[x for x in own.data_vars if x in posterior]]
     posterior = posterior.squeeze([x for x in ("chain", "draw") if x not in own.dims])
     posterior.attrs = {k: x for k, x in own.attrs.items() if k not in _SAMPLER_ATTRS} | attrs
-    report.log_moves(own, posterior, len(labels))
+    report.log_moves(Fit(groups).posterior, posterior, len(labels))
+    repeating = [x for x in posterior.data_vars if own.variables[x].dims != posterior[x].dims]
+    posterior = posterior.assign(
+        {x: own.variables[x].copy(data=posterior[x].data) for x in repeating}
+    )
     kept = {name: groups[name] for name in _UNAFFECTED_GROUPS if name in groups}
     return with_only(idata, {"posterior": posterior} | kept)

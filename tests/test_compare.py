@@ -6,10 +6,11 @@ import arviz as az
 import awkward
 import hierarchies
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import zoo
-from helpers import changed, regression, table
+from helpers import changed, recorded, regression, table
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -144,3 +145,14 @@ def test_the_smoothed_weights_are_those_of_leaving_out():
     log_weights, k = pareto_smooth(stats.norm.logpdf([[1.0], [6.0]], theta, [[2.0], [1.02]]))
     assert np.exp(log_weights[0]) @ theta == pytest.approx(-1 / 3, abs=0.03)
     assert k[0] < 0.7 < k[1]
+
+
+def test_each_row_has_its_pareto_k_and_tables_can_still_be_joined():
+    x = np.linspace(0, 1, 20)
+    y = x + np.random.default_rng(0).normal(0, 0.1, 20) + 5 * (np.arange(20) == 7)
+    fit = pymc_cpp.sample_conjugate(np.c_[x**0, x], y, random_seed=0)
+    first, second = (recorded(pymc_cpp.compare, fit)[0] for _ in range(2))
+    k = np.array(first.attrs["pareto_k"])
+    assert (len(k), np.nanargmax(k)) == (20, 7)
+    assert k[7] > 0.7
+    assert len(pd.concat([first, second])) == 6

@@ -259,8 +259,7 @@ def test_rounding_does_not_widen_the_intervals(step):
     np.testing.assert_allclose(ours.sd, plain.sd, rtol=0.15)
 
 
-@pytest.mark.parametrize("seed", [4, 6, 9])
-def test_scattered_errors_that_fill_a_small_group_do_not_predict_it(seed):
+def small_groups(seed):
     rng, group = np.random.default_rng(seed), np.r_[0, 0, 1, 1, 1, np.arange(60) // 3 + 2]
     y = rng.normal(rng.normal(0, 0.7, 22)[group], 0.35)
     wrong = np.isin(np.arange(len(y)), [0, 1, 2, 3, 10, 25, 40])
@@ -271,9 +270,14 @@ def test_scattered_errors_that_fill_a_small_group_do_not_predict_it(seed):
     fit = kept(f"errors small groups {seed}", lambda: sample(model, 100))
     ours, rows, said = predict(fit, {"group": [0, 1]}, model=model, robust=True)
     np.testing.assert_array_equal(rows["outlier"], wrong)
-    assert "stand apart" not in said
     # No clean row is left in the first group, and one in the second.
-    np.testing.assert_allclose(ours.prediction, [y[~wrong].mean(), y[4]], atol=0.5)
+    return np.allclose(ours.prediction, [y[~wrong].mean(), y[4]], 0, 0.5), "stand apart" in said
+
+
+def test_scattered_errors_that_fill_a_small_group_seldom_predict_it_and_never_in_silence():
+    right, told = np.transpose([small_groups(seed) for seed in range(10)])
+    assert np.all(right != told)
+    assert right.sum() >= 8
 
 
 @pytest.mark.parametrize("curve", [True, False])

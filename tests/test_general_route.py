@@ -1,6 +1,8 @@
 """Models that only a refit can serve, against exact posteriors and the user's own refits."""
 
 import logging
+import signal
+from contextlib import suppress
 
 import bambi as bmb
 import numpy as np
@@ -13,6 +15,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 import pymc_cpp
+from pymc_cpp.refit.sampler import _interruptible
 
 QUIET = {"progressbar": False}
 rng = np.random.default_rng(0)
@@ -237,3 +240,40 @@ def test_a_fit_from_other_data_is_refused():
         pm.Moyal("y", pm.Normal("rho") * series()[1:], pm.HalfNormal("s", 9), observed=series()[1:])
     with pytest.raises(ValueError, match="did not come from this model"):
         pymc_cpp.outliers(kept("general copies", None), model=model)
+
+
+@pytest.mark.slow
+def test_a_dropped_response_leaves_the_variable_that_it_predicts_too():
+    z = 3 * Y + np.random.default_rng(6).normal(size=60)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * X, 1, observed=SPOILED)
+        pm.Normal("z", pm.Normal("c", 0, 10) * SPOILED, 1, observed=z)
+    fit = kept("general mediator", lambda: sample(model))
+    result = clean(fit, model, var_name="y", drop=WRONG, detect=False)[0]
+    y, z = np.delete(Y, WRONG), np.delete(z, WRONG)
+    assert flat(fit, "posterior", "c").mean() < 1
+    assert_agree(flat(result, "posterior", "c"), y @ z / (y @ y), 1.1 / np.sqrt(y @ y))
+
+
+@pytest.mark.slow
+def test_simulated_responses_vary_under_named_dims_and_after_a_refit():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"row": range(60)}) as model:
+        mean = dims.Normal("a", 0, 10) + dims.Normal("b", 0, 10) * dims.Data("x", X, dims="row")
+        seen = dims.as_xtensor(SPOILED, dims=("row",))
+        dims.StudentT("y", nu=30, mu=mean, sigma=1, observed=seen, dims="row")
+    fit = kept("general dims", lambda: sample(model))
+    table = pymc_cpp.outliers(fit, model=model, refit="always", **QUIET)
+    assert sorted(table.index[table.outlier]) == WRONG
+    assert table.sd.median() == pytest.approx(1.05, rel=0.1)
+
+
+def test_an_interrupt_that_a_sampler_swallows_is_raised_again():
+    def sampler():
+        with _interruptible(), suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        sampler()
+    assert signal.getsignal(signal.SIGINT) is before

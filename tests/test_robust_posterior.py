@@ -17,7 +17,7 @@ from helpers import but_one_sided, changed, flat, groups, kept, recorded, regres
 from scipy import special, stats
 
 import pymc_cpp
-from pymc_cpp import _robust_posterior
+from pymc_cpp._routes import fast
 from pymc_cpp.readers import Fit, read_fit
 
 
@@ -117,12 +117,15 @@ MODELS = [(source, name) for source in (zoo, glms, hierarchies) for name in sour
 )
 def test_with_all_rows_it_draws_what_pymc_drew(source, name, monkeypatch):
     model, fit = source.fitted(name)[:2]
-    draw = _robust_posterior._draw
-    monkeypatch.setattr(_robust_posterior, "_draw", lambda v, rows, *x: draw(v, rows | True, *x))
+    draw = fast._draw
+    monkeypatch.setattr(fast, "_draw", lambda v, rows, *x: draw(v, rows | True, *x))
     first = recorded(pymc_cpp.outliers, fit, model=model, detect=False)[0].index[:1]
-    ours, said = robust(fit, model, drop=first, detect=False)
+    ours, said = robust(fit, model, drop=first, detect=False, refit="never")
     assert "cannot be trusted" not in said
     assert list(groups(ours)["posterior"]) == list(groups(fit)["posterior"])
+    for variable in (x.name for x in model.free_RVs if x.name in groups(fit)["posterior"]):
+        new, old = (flat(x, "posterior", variable) for x in (ours, fit))
+        assert np.isin(new[new != new[:1]], old).mean() < 0.1  # they are not the user's draws
     # These fits are short, and have an effective size of about 100.
     assert_alike(ours, fit, gap=0.4, ratio=1.45)
 

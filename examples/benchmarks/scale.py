@@ -5,6 +5,7 @@ import resource
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -126,6 +127,22 @@ def smoothed(y, draws=1000):
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
+def wide_posterior():
+    print("\nrobust_posterior with 200 predictors")
+    for n in 500, 2000, 20_000:  # the first loads the kernels
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(n, 200))
+        y = X[:, :5].sum(axis=1) + rng.normal(size=n) + 20 * (np.arange(n) % 50 == 0)
+        idata = pymc_cpp.sample_conjugate(X, y, random_seed=0)
+        tracemalloc.start()
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            pymc_cpp.robust_posterior(idata, progressbar=False)
+        elapsed, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{n:,} rows: {elapsed:.1f} s, and {peak / 1e6:.0f} MB allocated")
+
+
 def million_rows():
     idata = fit(1000, 10, 4000)
     X_new = da.random.default_rng(0).normal(size=(1_000_000, 10), chunks=(50_000, 10))
@@ -159,6 +176,7 @@ def main():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             elapsed, peak = pool.submit(series, n).result()
         print(f"| {n:,} steps of a walk | 100 | 1,000 | {elapsed:.2f} | {peak:.2f} |")
+    wide_posterior()
     million_rows()
 
 

@@ -103,11 +103,12 @@ def warn_of_pinned_effects(names: Sequence[str]) -> None:
 
 
 def warn_of_one_linearisation() -> None:
-    """Say that robust mode could only move a nonlinear mean in the ways that its draws vary."""
+    """Say that robust mode could only move a mean, or a prior, in the ways that its draws vary."""
     warn(
-        "The mean is known only by its draws, which the outliers have shaped, and it cannot be "
-        "linearised again: it has no gradient, or the search without those rows did not settle. So "
-        "robust mode removes only part of their effect. Refit without the flagged rows."
+        "The mean is known only by its draws, or else a prior that is not Gaussian is. The "
+        "outliers have shaped those, and it cannot be linearised again: the model has no "
+        "gradient, or the search without those rows did not settle. So robust mode removes only "
+        "part of their effect, and may leave a bound. Predict from robust_posterior with PyMC."
     )
 
 
@@ -217,6 +218,16 @@ def warn_of_unsettled_rows() -> None:
     warn(
         "The rows to drop still changed at the last refit, so some are near the edge. Check those "
         "with a probability near one half, and pass them as drop= or keep=."
+    )
+
+
+def warn_of_conditionals(name: str) -> None:
+    """Say that a Gaussian process holds its own copy of the responses."""
+    warn(
+        f"The Gaussian process of {name!r} still holds all responses. So a gp.conditional or "
+        "gp.predict that you add now would condition on the dropped rows, with the small noise of "
+        'the others. Give it the kept rows as given={"X": ..., "y": ..., "sigma": ...}, or use '
+        "pymc_cpp.predict with robust=True."
     )
 
 

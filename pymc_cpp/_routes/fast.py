@@ -19,7 +19,7 @@ from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.core.review.expected import clean_moments
 from pymc_cpp.core.robust.driver import KnownRows
 from pymc_cpp.core.sampling.hamiltonian import CHAINS, correct
-from pymc_cpp.core.sampling.nested import PARETO_LIMIT, nested_draws
+from pymc_cpp.core.sampling.nested import nested_draws
 from pymc_cpp.readers import ModelSpecification
 from pymc_cpp.readers.fit import UnsupportedError
 from pymc_cpp.readers.variables import Draws, Variables
@@ -91,6 +91,8 @@ class FastRoute(Route):
         with self._working():
             start = self._robust.posterior.model.hyper.draws
             free, attrs, doubt = _draw(self._variables, kept, start, self._total, generator)
+        if self._variables.shares_responses:
+            doubt = f"The dropped responses still enter another observed variable. {doubt}".strip()
         if doubt and self._open_general is not None and not self._general:
             with suppress(
                 UnsupportedError
@@ -102,8 +104,10 @@ class FastRoute(Route):
             result = self._general[0].condition(kept, generator)
         else:
             with self._working():
-                advice.warn_of_row_summaries(self._variables.row_summaries())
-                result = Conditioned(self._variables.posterior(free, generator), attrs, doubt)
+                advice.warn_of_row_summaries(self._variables.still_with_all_rows(kept))
+                if self._variables.one_density:
+                    advice.warn_of_conditionals(self.name)
+                result = Conditioned(self._variables.posterior(free, kept, generator), attrs, doubt)
         if self._robust.pinned:  # that has had its own warning, and no refit can mend it
             result.attrs["trusted"] = 0
         return result
@@ -124,7 +128,7 @@ def _draw(
     nested = nested_draws(posterior, max(total, CHAINS), smooth, generator)
     free = variables.free(nested.theta, nested.coefficients, nested.origins)
     uncorrected = {name: draws[:total] for name, draws in free.items()}
-    if variables.exact and nested.pareto_k <= PARETO_LIMIT:
+    if variables.exact and nested.reliable:
         method = "importance sampling of the hyperparameters, and exact draws of the coefficients"
         return uncorrected, {"method": method, "pareto_k": nested.pareto_k}, ""
 

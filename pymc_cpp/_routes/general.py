@@ -1,7 +1,7 @@
 """The general route: PyMC's own samplers, with the terms of some rows masked.
 
 The worst rows by the user's draws are masked, since errors hide one another. Then the model is
-refitted and all rows are judged by `tails`, until just the wrong ones are masked.
+refitted and all rows are judged by `tails`, until just the suspects are masked.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ from pymc_cpp.refit.likelihood import RowLikelihood
 from pymc_cpp.refit.sampler import Refitter
 
 _SHORT = 250  # steps of tuning and draws, in each of two chains: enough to judge a row
-_MOST_REFITS, _SETTLED = 4, 0.8
+_MOST_REFITS, _EDGE, _UNUSUAL = 4, 0.2, 3.0  # the last two are a probability and a score
 _SCORED_DRAWS, _SCORED_VALUES = (40, 400), 2**22  # the latter in one array, if that leaves enough
 _TURNS = 8  # where rows are coupled, the masked ones are put back in so many far-apart sets
 _FAILED = "The model could not be refitted", "Drop the rows from the data, and sample it yourself."
@@ -146,10 +146,12 @@ class GeneralRoute(Route):
             amounts = replicates[..., 0] if replicates is not None and self._has_mean else None
             signed = tails.signed(scores, self._likelihood.responses[:, 0], amounts)
             probability = tails.error_probability(signed, self.known)
-            # A row near the edge could change sides for ever, by Monte Carlo error alone.
-            if np.all(np.abs(masked - probability) < _SETTLED):
+            # A suspect stays masked, so that it cannot hide itself again. A row near the edge
+            # could change sides for ever by Monte Carlo error, so it is allowed either.
+            suspect = drop | free & ((probability > _EDGE) | tails.far_out(scores, FALSE_LEADS))
+            if np.all(np.where(masked, suspect | (scores > _UNUSUAL), probability < 1 - _EDGE)):
                 break
-            masked = probability > 0.5
+            masked = suspect
         else:
             advice.warn_of_unsettled_rows()
         return probability, scores, replicates
@@ -179,7 +181,12 @@ class GeneralRoute(Route):
         responses, found = self._likelihood.responses, dropped & ~self.known.drop
         kinds = self._sides() if searched else np.full(len(dropped), "")
         values = responses[:, 0] if self._has_mean else np.full(len(dropped), np.nan)
-        report.log_dropped(self.labels, values, dropped, np.where(found, kinds, "by your word"))
+        report.log_dropped(
+            self.labels,
+            values,
+            dropped,
+            np.where(found, np.char.add("far ", kinds), "by your word"),
+        )
         if found.any() and np.isfinite(self._moments[1]).all():
             above = self._moments[0] > self._moments[1]
             if misfits := one_sided(found, above):
@@ -210,8 +217,8 @@ class GeneralRoute(Route):
                 " The dropped responses are also among the predictors, as lags are, and there they "
                 "cannot be removed. Drop the rows that hold them too."
             )
-        layout = GraphDraws(graph)
-        advice.warn_of_row_summaries(layout.row_summaries(len(kept)))
+        layout = GraphDraws(graph, self._likelihood.rv, kept)
+        advice.warn_of_row_summaries(layout.still_with_all_rows())
         advice.warn_of_old_trees([name for name, rv in graph.free.items() if is_bart(rv)])
         attrs = {"method": "a refit by PyMC, with the dropped rows masked"} | diagnostics
         return Conditioned(self._tidy(layout.posterior(draws, generator)), attrs, doubt.strip())

@@ -1,21 +1,17 @@
 """Keep a library's bare exception from being all that a user sees."""
 
-import dis
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pymc_cpp._util.upstream import TESTED
 from pymc_cpp._util.warning import PACKAGE
 
 
 def _is_deliberate(error: Exception) -> bool:
     """Tell whether a ``raise`` statement of this package raised an error."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    if trace is None or not trace.tb_frame.f_code.co_filename.startswith(PACKAGE):
-        return False
-    raised = dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
-    return raised and not isinstance(error, AssertionError)
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    return last.filename.startswith(PACKAGE) and (last.line or "").startswith("raise")
 
 
 @contextmanager
@@ -24,6 +20,9 @@ def explained(failure: str, mend: str) -> Iterator[None]:
     try:
         yield
     except (MemoryError, Warning):
+        raise
+    except ImportError as error:
+        error.add_note(f"That is no fault of the model. pymc_cpp is tested with {TESTED}.")
         raise
     except Exception as error:
         if _is_deliberate(error):

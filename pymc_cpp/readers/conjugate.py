@@ -46,7 +46,7 @@ class _ConjugateVariables(Variables):
         sigma = theta[:, 0] if theta.size else self._fit.draws("sigma")[origins]
         return {"beta": coefficients, "sigma": sigma}
 
-    def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
+    def posterior(self, free: Draws, kept: Array, generator: np.random.Generator) -> xr.Dataset:
         return self._fit.laid_out(free)
 
 

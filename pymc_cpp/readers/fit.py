@@ -55,11 +55,16 @@ class Fit:
                 "model's rows. Pass the original fit; to predict as this one would, add "
                 "robust=True and future_errors=False."
             )
-        if "sample" in posterior.dims:
+        if "sample" in posterior.dims and "draw" not in posterior.dims:
             raise ValueError(
                 "The posterior's chain and draw are stacked. Pass the fit as it was before "
                 "az.extract; thin it with idata.sel(draw=slice(None, None, 10))."
             )
+        # xarray can hold a variable with dims ("k", "k"), but can do next to nothing with it.
+        for name, x in posterior.data_vars.variables.items():
+            if len(set(x.dims)) < x.ndim:
+                dims = [f"{dim}{'_' * x.dims[:i].count(dim)}" for i, dim in enumerate(x.dims)]
+                posterior = posterior.drop_vars([name]).assign({name: (dims, x.data)})
         absent = [dim for dim in ("chain", "draw") if dim not in posterior.dims]
         self.posterior = posterior.expand_dims(absent) if absent else posterior
         self.size = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]

@@ -11,6 +11,7 @@ from pymc_cpp._tables import Column, Table, conform, read_response
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import CENSORING, NewMatrices, Rows
+from pymc_cpp.core.robust.driver import Relinearise
 from pymc_cpp.readers.response import Censoring, ResponseTransform
 from pymc_cpp.readers.variables import Variables
 
@@ -49,9 +50,9 @@ class ModelSpecification:
     variables : callable, optional
         Returns the model's own `Variables`. It holds the user's model.
     linearise_without : callable, optional
-        For a mean that is known only by its draws. Maps a mask of outliers, of shape (n,), to the
-        model around a fit without them, or to None if there is no gradient. It holds the user's
-        model too.
+        For a mean or a prior that is known only by its draws. Maps the model and a mask of
+        outliers, of shape (n,), to the model around a fit without them, or to None if there is no
+        gradient. It holds the user's model too.
     table : DataFrame, optional
         The user's own columns in the training rows, where the model's differ from them.
     """
@@ -71,7 +72,7 @@ class ModelSpecification:
     categories: Sequence[Any] = ()
     potentials: Sequence[str] = ()
     variables: Callable[[], Variables] | None = None
-    linearise_without: Callable[[Array], LatentGaussianModel | None] | None = None
+    linearise_without: Relinearise | None = None
     table: pd.DataFrame | None = None
 
     def with_latent_at(

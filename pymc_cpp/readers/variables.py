@@ -45,18 +45,24 @@ class Variables(ABC):
         Whether that is the whole of the user's model, and conditions in closed form.
     others : list of str
         The free variables that bear on the data, and that it takes no account of.
+    one_density : bool
+        Whether the rows have one density together, as in a marginal Gaussian process.
+    shares_responses : bool
+        Whether another observed variable depends on the responses.
     """
 
     model: LatentGaussianModel
     exact: bool
     others: list[str]
+    one_density: bool = False
+    shares_responses: bool = False
 
     @abstractmethod
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
         """Name the columns of (T, D) and (T, p); the `others` get the user's draws at `origins`."""
 
-    def row_summaries(self) -> list[str]:
-        """Name the deterministics that reduce some fitted quantity over the training rows."""
+    def still_with_all_rows(self, kept: Array) -> list[str]:
+        """Name the variables that add up over the rows, or rest on the dropped responses."""
         return []
 
     def density(self, kept: Array) -> UnconstrainedDensity:
@@ -64,5 +70,5 @@ class Variables(ABC):
         raise ValueError("The model has no gradient.")
 
     @abstractmethod
-    def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
+    def posterior(self, free: Draws, kept: Array, generator: np.random.Generator) -> xr.Dataset:
         """Lay draws out like the user's, with all variables that follow from the free ones."""

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
@@ -20,6 +18,11 @@ from pymc_cpp.readers.interpreter.at_draws import AtDraws
 from pymc_cpp.readers.interpreter.program import sources, substitute
 from pymc_cpp.readers.pymc.model.distributions import read_rows
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
+from pymc_cpp.readers.pymc.variables.graph_draws import (
+    copies_elsewhere,
+    interpreted,
+    response_copies,
+)
 from pymc_cpp.readers.pymc.variables.kept_density import row_terms
 from pymc_cpp.readers.variables import Draws
 
@@ -61,6 +64,10 @@ class RowLikelihood:
                 "judged or left out. Write it with a term for each row, as with lags for "
                 "predictors, or drop the rows from the data and sample again."
             )
+        # The same pm.Data can be the response, and the input of a recursion.
+        own = [x for x in response_copies(graph, rv, [terms]) if x is not self.value]
+        (terms,) = substitute([terms], {x: self.value.astype(x.dtype) for x in own})
+        self._recursive = bool(own)
         self.terms, self.responses = terms.flatten(), values.reshape(np.prod(shape), -1)
         self._at = AtDraws([self.terms], [*self._placeholders(), self.value], {}).bind(graph.data)
         self.labels = self._labels(shape)
@@ -107,21 +114,16 @@ class RowLikelihood:
         given |= {
             x: known[graph.placeholder[x.name]] for x in graph.model.observed_RVs if x is not rv
         }
-        # Compiling would take longer than all these draws.
-        return pm.pytensorf.compile(
-            self._placeholders(),
-            substitute([rv], known | given)[0],
-            random_seed=0,
-            mode=Mode(linker="py", optimizer="fast_compile"),
-            allow_input_downcast=True,
-            on_unused_input="ignore",
-        )
+        return interpreted(self._placeholders(), substitute([rv], known | given), 0)
 
     def replicates(self, draws: Draws) -> Array | None:
         """Simulate responses at S draws, giving (S, n, size), if the likelihood has a sampler."""
+        if self._recursive and self.coupled:  # its sampler would read the observed lags
+            return None
         with suppress(Exception):  # the user's own code may fail in any way
             each = [
-                self._simulate(*x) for x in zip(*(draws[k] for k in self.graph.free), strict=True)
+                self._simulate(*x)[0]
+                for x in zip(*(draws[k] for k in self.graph.free), strict=True)
             ]
             return np.reshape(each, (len(each), *self.responses.shape)).astype(self.responses.dtype)
         return None
@@ -130,8 +132,8 @@ class RowLikelihood:
     def coupled(self) -> bool:
         """Whether a response also enters other terms, as in a Kalman filter."""
         graph = self.graph
-        others = [x for x in graph.model.basic_RVs if x.owner is not self.rv.owner]
-        if self.rv in ancestors([*(y for x in others for y in x.owner.inputs), *graph.potentials]):
+        priors = [y for x in graph.free.values() for y in x.owner.inputs]
+        if copies_elsewhere(graph, self.rv) or self.rv in ancestors([*priors, *graph.potentials]):
             return True
         draw = {x: graph.draws(x)[:1] for x in graph.free}
         before, rng = self.at(draw)[0], np.random.default_rng(0)

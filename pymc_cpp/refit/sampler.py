@@ -6,7 +6,9 @@ terms, it is not masked but missing: a free variable takes its place in all of t
 """
 
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -25,11 +27,13 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.fit import Fit, UnsupportedError
 from pymc_cpp.readers.interpreter.program import substitute
 from pymc_cpp.readers.pymc.model.forests import is_bart
+from pymc_cpp.readers.pymc.variables.graph_draws import copies_elsewhere
 from pymc_cpp.readers.variables import Draws
 from pymc_cpp.refit.likelihood import RowLikelihood
 
 _KEPT, _FILL, _MISSING = "pymc_cpp_kept", "pymc_cpp_fill", "pymc_cpp_missing"
 _ACCEPTANCE = "acceptance_rate", "mean_tree_accept"
+_MEND = "A higher target_accept, or more draws, may mend that."
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100  # beyond these, means and intervals are unreliable
 
 
@@ -54,7 +58,7 @@ class Refit(NamedTuple):
         if found["r_hat"] <= _MOST_R_HAT and found["ess"] >= _LEAST_ESS and not diverging:
             return found, ""
         text = "an R-hat of {r_hat:.3g}, an effective sample size of {ess:.0f} and {divergences}"
-        return found, f"The refit has {text.format(**found)} divergences."
+        return found, f"The refit has {text.format(**found)} divergence(s). {_MEND}"
 
 
 def _with_own_state(rv: Any) -> Any:
@@ -74,6 +78,29 @@ def _quiet() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible() -> Iterator[Callable[..., None]]:
+    """Samplers catch an interrupt, and go on or return what they have. This raises it again.
+
+    It yields a callback that ends any further chain at its first step.
+    """
+    seen: list[Any] = []
+
+    def check(*signalled: Any, **_: Any) -> None:
+        seen.extend(signalled)
+        if seen:
+            raise KeyboardInterrupt
+
+    main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, check) if main else None
+    try:
+        yield check
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
+        check()
 
 
 class Refitter:
@@ -115,6 +142,10 @@ class Refitter:
                 if is_bart(rv):
                     known[rv] = _with_own_state(substitute([rv], known)[0])
             rvs = [*graph.free.values(), *(x for x in own.observed_RVs if x is not likelihood.rv)]
+            known |= dict(
+                zip(graph.free.values(), substitute(rvs[: len(graph.free)], known), strict=True)
+            )
+            known |= {x: value.astype(x.dtype) for x in copies_elsewhere(graph, likelihood.rv)}
             copies = substitute([*rvs, *graph.potentials], known)
             for rv, new in zip(rvs, copies, strict=False):
                 options = {"observed": graph.data.get(graph.placeholder[rv.name])}
@@ -164,6 +195,7 @@ class Refitter:
             random_seed=seed,
             progressbar=self._progressbar,
             compute_convergence_checks=False,
+            callback=self._callback,
             # Elsewhere a new process runs the user's script again, unless it has a guard.
             cores=None if sys.platform == "linux" else 1,
             **options,
@@ -186,10 +218,10 @@ class Refitter:
         """Sample given the `kept` rows, of shape (n,)."""
         likelihood, data = self._likelihood, {_KEPT: 1.0 * kept, _FILL: self._harmless(kept)}
         with _quiet():
-            result = self._sample(data, seed, draws=draws, tune=tune, chains=chains)
+            sample = self._sample
+            with _interruptible() as self._callback:
+                result = sample(data, seed, draws=draws, tune=tune, chains=chains)
         fit, self.count = Fit(read_groups(result)), self.count + 1
-        if fit.size < draws * chains:  # the samplers catch an interrupt, and return what they have
-            raise KeyboardInterrupt
         responses = None
         if likelihood.coupled:
             responses = self._filled(kept, likelihood.responses, fit.values(_MISSING), np)

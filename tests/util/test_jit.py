@@ -5,7 +5,7 @@ import runpy
 import numba
 import pytest
 
-from pymc_cpp._util import jit, sources
+from pymc_cpp._util import sources, upstream
 
 CALLER = "from pymc_cpp._util.jit import compiled\n@compiled\ndef scaled(x): return FACTOR * x"
 
@@ -15,7 +15,7 @@ def load(tmp_path, monkeypatch):
     """Define a function as a new process would; its constant lies in another file."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(sources, "PACKAGE", str(tmp_path))
-    monkeypatch.setattr(jit, "source_digest", sources.source_digest.__wrapped__)
+    monkeypatch.setattr(upstream, "source_digest", sources.source_digest.__wrapped__)
     (tmp_path / "core").mkdir()
     (tmp_path / "caller.py").write_text(CALLER + "\nresult = scaled(1.0)")
 

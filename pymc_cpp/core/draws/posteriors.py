@@ -31,7 +31,8 @@ class Posteriors:
         The share of the draws at each point.
     """
 
-    def __init__(self, central: ConditionalPosterior) -> None:
+    def __init__(self, central: ConditionalPosterior, cache_bytes: int = _CACHE_BYTES) -> None:
+        self._cache_bytes = cache_bytes
         self.central, draws = central, central.model.hyper.draws
         # Sorting whole rows is slow, and this key tells them apart as well.
         key = np.ascontiguousarray(np.c_[draws, np.zeros(len(draws))])
@@ -45,7 +46,7 @@ class Posteriors:
         posterior = self._kept.get(point)
         if posterior is None:
             posterior = self.central.at(self.points[point])
-            if (len(self._kept) + 1) * self.central.gaussian.nbytes < _CACHE_BYTES:
+            if (len(self._kept) + 1) * self.central.gaussian.nbytes < self._cache_bytes:
                 self._kept[point] = posterior
         return posterior
 

@@ -88,6 +88,8 @@ class LatentGaussianModel:
     columns : sequence of TrainingColumn
     case_weights : ndarray of shape (n,) or float
         The power to which the user's model raises each row's likelihood.
+    relaxed : callable, optional
+        Where a prior was recovered from the draws, `latent` with a nearly flat one in its place.
     """
 
     response: Array
@@ -103,6 +105,7 @@ class LatentGaussianModel:
     centred_on_plugin: Array | None = None
     columns: Sequence[TrainingColumn] = ()
     case_weights: Array | float = 1.0
+    relaxed: Callable[[Array], ModelMatrices] | None = None
 
     def row_weights(self) -> Array:
         """Return the weights as a new array of shape (n,), all 1 if there are none."""

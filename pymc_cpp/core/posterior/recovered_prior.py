@@ -104,7 +104,10 @@ def with_recovered_prior(
     factor = np.linalg.cholesky(precision + _LEAST_PRECISION * np.eye(size))
     root = factor.T @ whiten
     target = root @ mean + np.linalg.solve(factor, shift)
-    return replace(model, latent=_with_prior(model.latent, columns, root, target))
+    recovered = replace(model, latent=_with_prior(model.latent, columns, root, target))
+    if not precision.any():
+        return recovered
+    return replace(recovered, relaxed=_with_prior(model.latent, columns, least, least @ mean))
 
 
 def _positive_part(matrix: Array, threshold: float) -> Array:

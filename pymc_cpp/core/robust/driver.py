@@ -3,8 +3,8 @@
 1. The search finds the likely accounts of the data, and with them the flags.
 2. The chosen account weights the rows, and the user's draws of the hyperparameters are moved to a
    Laplace approximation under those weights.
-3. A mean that is known only by its draws is linearised again without the flagged rows, and all
-   is repeated until the flags converge.
+3. A mean or a prior that is known only by its draws is linearised again without the flagged rows,
+   and all is repeated until the flags converge.
 4. Wells that a prediction would rest on are centred on the plug-in. CPP then runs on that model.
 """
 
@@ -30,6 +30,9 @@ CENTRED_LEVERAGE = 0.25
 their leverage times its sd. Above this leverage, robust mode centres a row's well on the mean."""
 _COMPARED_ROWS = 200
 _LINEARISATIONS = 3  # the first mends the fit, and the others only rows near the edge
+
+
+Relinearise = Callable[[LatentGaussianModel, Array], LatentGaussianModel | None]
 
 
 class KnownRows(NamedTuple):
@@ -78,7 +81,7 @@ class RobustFit:
     pinned : list of str
         The predictors whose effects a prior holds back, since the outliers have set its scale.
     stale : bool
-        Whether the mean had to be linearised again, and could not be.
+        Whether the mean or a prior had to be linearised again, and could not be.
     """
 
     posterior: ConditionalPosterior
@@ -147,7 +150,7 @@ def reweight(plain: ConditionalPosterior, known: KnownRows | None = None) -> Rob
 
 def robust_fit(
     plain: ConditionalPosterior,
-    linearise_without: Callable[[Array], LatentGaussianModel | None] | None,
+    linearise_without: Relinearise | None,
     known: KnownRows | None = None,
 ) -> RobustFit:
     """Run robust mode. With `linearise_without`, go on until the flags converge."""
@@ -157,12 +160,18 @@ def robust_fit(
     left_out, misfit = first.findings.outlier, np.abs(first.findings.account.standardised)
     # Errors may have bent the curve so far that no line through it fits the other rows. So where
     # only a losing account sees any, the worst rows are trimmed for a trial.
-    if not left_out.any() and first.findings.contested:
+    if (relaxed := plain.model.relaxed) is not None:
+        # Errors that press a coefficient against its bound make the recovered prior hold it there.
+        found = find_errors(central_posterior(replace(plain.model, latent=relaxed)), known)[
+            1
+        ].outlier
+        left_out = left_out | found if np.mean(left_out | found) < 0.5 else left_out
+    elif not left_out.any() and first.findings.contested and not plain.model.own_draws:
         left_out = misfit > np.quantile(misfit, 1 - 2 * TRIMMED)
     if not left_out.any():
         return first
     for _ in range(_LINEARISATIONS):
-        if (model := linearise_without(left_out)) is None:
+        if (model := linearise_without(plain.model, left_out)) is None:
             return replace(robust, stale=bool(robust.findings.outlier.any()))
         robust = reweight(central_posterior(model), known)
         if not (flags := robust.findings.outlier).any():

@@ -20,17 +20,20 @@ from scipy.stats import qmc
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.draws.posteriors import Posteriors
 from pymc_cpp.core.posterior import ConditionalPosterior
+from pymc_cpp.core.posterior.compression import compressed
 from pymc_cpp.core.robust.laplace_adjustment import LaplaceAdjustment
 
 Smooth = Callable[[Array], tuple[Array, Array]]
 """Maps minus the log weights, (1, K), to smoothed log weights and their Pareto k, (1,)."""
 
-PARETO_LIMIT = 0.7
+_PARETO_LIMIT = 0.7
+_CACHE_BYTES = 2**26  # each node is used twice at most
 _FREEDOM = 6  # of the proposal, whose tails must be heavier than those of a log scale
 _ADAPTATIONS = 3
 # As shares of the nodes: an effective number that needs no adapting, and the least to go by.
 _AMPLE, _ENOUGH = 0.5, 0.25
 _UNRESOLVED_NODES = 256
+_MOST_LOG_RATIO = 1.0  # of a starting node's weight to the median, so that no few take all chains
 _STARTING_SHARE = 8  # chains need so many times fewer nodes to start from
 _LONGEST_JITTER = 0.15  # in posterior sd; so near a node, the coefficients' mean is linear in theta
 
@@ -47,7 +50,9 @@ class NestedDraws:
     resolved : bool
         Whether all hyperparameters were estimated afresh. If not, some keep their draws.
     pareto_k : float
-        Of the nodes' weights; infinite if they were not weighted, or too few of them count.
+        Of the nodes' weights; NaN if they were not smoothed.
+    reliable : bool
+        Whether the weights are even, or have a light tail and enough nodes that count.
     """
 
     theta: Array
@@ -55,6 +60,7 @@ class NestedDraws:
     origins: Array
     resolved: bool
     pareto_k: float
+    reliable: bool
 
 
 def _node_count(width: int) -> int:
@@ -72,7 +78,17 @@ def _scores(count: int, width: int, generator: np.random.Generator, *, heavy: bo
 
 
 def _conditioned(posterior: ConditionalPosterior, thetas: Array) -> Posteriors:
-    return Posteriors(posterior.with_model(posterior.model.with_draws(thetas)))
+    return Posteriors(posterior.with_model(posterior.model.with_draws(thetas)), _CACHE_BYTES)
+
+
+def _log_posteriors(nodes: Posteriors, adjustment: LaplaceAdjustment) -> Array:
+    def log_posterior(node: ConditionalPosterior) -> float:
+        try:
+            return node.log_evidence() + adjustment.log_prior(node.theta)
+        except ValueError:  # a covariance is singular out here
+            return -np.inf
+
+    return np.nan_to_num([*nodes.map(log_posterior, nodes.inverse)], nan=-np.inf)
 
 
 def _weighted_nodes(
@@ -81,34 +97,27 @@ def _weighted_nodes(
     root: Array,
     smooth: Smooth,
     generator: np.random.Generator,
-) -> tuple[Posteriors, Array, Array, float]:
-    """Return the nodes' posteriors, their offsets from the mode, their weights and Pareto k."""
-
-    def log_posterior(node: ConditionalPosterior) -> float:
-        try:
-            return node.log_evidence() + adjustment.log_prior(node.theta)
-        except ValueError:  # a covariance is singular out here
-            return -np.inf
-
+) -> tuple[Posteriors, Array, Array, float, bool]:
+    """Return the nodes' posteriors, offsets from the mode and weights; k, and `reliable`."""
     width = len(root)
     count, centre = _node_count(width), np.zeros(width)
     for _ in range(_ADAPTATIONS + 1):
         scores = _scores(count, width, generator, heavy=True)
         offsets = centre + scores @ root
         nodes = _conditioned(posterior, adjustment.around(offsets))
-        target = np.nan_to_num([*nodes.map(log_posterior, nodes.inverse)], nan=-np.inf)
+        target = _log_posteriors(nodes, adjustment)
         proposal = -(_FREEDOM + width) / 2 * np.log1p(np.square(scores).sum(axis=1) / _FREEDOM)
         (log_weights,), (k,) = smooth(np.minimum(proposal - target + target.max(), 700)[None])
         weights = np.exp(log_weights)
         effective = 1 / (weights @ weights)
         if effective > _AMPLE * count:
             # Weights so even have no tail to speak of, and a fit to it is mostly noise.
-            return nodes, offsets, weights, min(k, PARETO_LIMIT)
+            return nodes, offsets, weights, k, True
         centre = weights @ offsets
         # The old proposal counts as a few nodes, so that a single heavy one cannot collapse it.
         spread = effective * (offsets - centre).T * weights @ (offsets - centre)
         root = np.linalg.cholesky((spread + width * root.T @ root) / (effective + width)).T
-    return nodes, offsets, weights, k if effective > _ENOUGH * count else np.inf
+    return nodes, offsets, weights, k, k <= _PARETO_LIMIT and effective > _ENOUGH * count
 
 
 def _coefficients(
@@ -141,10 +150,10 @@ def nested_draws(
         Its model's draws of the hyperparameters are where the search for their mode starts.
     total : int
     smooth : callable or None
-        None leaves the nodes unweighted, from the Laplace approximation: enough to start chains.
+        None takes few nodes from the Laplace approximation: enough to start chains.
     generator : numpy.random.Generator
     """
-    hyper = posterior.model.hyper
+    hyper, posterior = posterior.model.hyper, compressed(posterior)
     adjustment, origins = LaplaceAdjustment(hyper), np.arange(total) % len(hyper.draws)
     for _ in range(1 if posterior.closed_form else 2):  # the pseudo-observations follow the mode
         posterior = posterior.at(adjustment.mode(evidence := posterior.evidence()))
@@ -153,19 +162,28 @@ def nested_draws(
         nodes = _conditioned(posterior, thetas := adjustment.draws(evidence)[sample])
         chosen = generator.permutation(total) % len(sample)
         coefficients = np.add(*_coefficients(nodes, chosen, generator))
-        k = 0.0 if adjustment.resolved else np.inf
-        return NestedDraws(thetas[chosen], coefficients, sample[chosen], adjustment.resolved, k)
+        exact = adjustment.resolved  # then there are no hyperparameters
+        return NestedDraws(thetas[chosen], coefficients, sample[chosen], exact, np.nan, exact)
 
     root = adjustment.covariance_root(evidence)
     if smooth is None:
-        offsets = (
-            _scores(_node_count(len(root)) // _STARTING_SHARE, len(root), generator, heavy=False)
-            @ root
+        scores = _scores(
+            count := _node_count(len(root)) // _STARTING_SHARE, len(root), generator, heavy=False
         )
-        nodes, k = _conditioned(posterior, adjustment.around(offsets)), np.inf
-        weights = np.full(len(offsets), 1 / len(offsets))
+        # One node stands for many chains, so it must not lie beyond the middle of its stratum.
+        scores = scores.clip(edge := special.ndtri(0.5 / count), -edge)
+        nodes, k, reliable = (
+            _conditioned(posterior, adjustment.around(offsets := scores @ root)),
+            np.nan,
+            False,
+        )
+        # In a funnel, chains are slow to leave a node that the Normal approximation overrates.
+        ratios = _log_posteriors(nodes, adjustment) + np.square(scores).sum(axis=1) / 2
+        weights = special.softmax(np.fmin(ratios - np.median(ratios), _MOST_LOG_RATIO))
     else:
-        nodes, offsets, weights, k = _weighted_nodes(posterior, adjustment, root, smooth, generator)
+        nodes, offsets, weights, k, reliable = _weighted_nodes(
+            posterior, adjustment, root, smooth, generator
+        )
     levels = (generator.permutation(total) + generator.random()) / total
     chosen = np.searchsorted(weights.cumsum()[:-1], levels)
     means, deviations = _coefficients(nodes, chosen, generator)
@@ -179,4 +197,4 @@ def nested_draws(
         reach = np.minimum(0.5, _LONGEST_JITTER / distances)
         shares = (reach * generator.uniform(-1, 1, total))[:, None]
         offsets, means = (x + shares * (x[first[neighbours]] - x) for x in (offsets, means))
-    return NestedDraws(adjustment.around(offsets), means + deviations, origins, True, k)
+    return NestedDraws(adjustment.around(offsets), means + deviations, origins, True, k, reliable)

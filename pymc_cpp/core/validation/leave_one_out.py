@@ -60,10 +60,14 @@ class Method(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """One method's scores, and the rows, (n,), for which no way of finding them held."""
+    """One method's scores, and the rows, (n,), for which no way of finding them held.
+
+    `pareto_k`, (n,), is that of each row's latest importance weights; NaN if those were even.
+    """
 
     scores: LeaveOneOutScores
     untrusted: Array
+    pareto_k: Array
 
 
 def _scores(posterior: ConditionalPosterior, methods: Sequence[Method]) -> Array:
@@ -86,39 +90,38 @@ def _mixed(each: Array, log_weights: Array) -> Array:
 
 def _over_hyperparameters(
     posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth, count: int
-) -> tuple[Array, Array]:
-    """Return the scores, (methods, 4, n), and the rows whose importance weights fail."""
+) -> tuple[Array, Array, Array]:
+    """Return the scores, (methods, 4, n), the rows whose importance weights fail, and their k."""
     hyper = posterior.model.hyper
     thetas = np.unique(hyper.draws[hyper.sample(count)], axis=0) if hyper.names else hyper.draws[:1]
     each = np.stack([_scores(posterior.at(theta), methods) for theta in thetas], axis=-1)
     left_out = np.reshape(posterior.model.case_weights, (-1, 1)) * each[0, _LOG_DENSITY]
     log_weights = log_softmax(-left_out, axis=1)
     effective = 1 / np.exp(2 * log_weights).sum(axis=1)
-    failed = ~(effective >= _EVEN * len(thetas))
+    failed, k = ~(effective >= _EVEN * len(thetas)), np.full(len(effective), np.nan)
     if (rows := np.flatnonzero(failed)).size:
-        log_weights[rows], k = smooth(left_out[rows])
+        log_weights[rows], k[rows] = smooth(left_out[rows])
         # A tail that is fitted to a few draws often looks heavy by chance.
-        heavy = (k > _PARETO_LIMIT) & (effective[rows] < _EVEN * len(thetas) / 2)
+        heavy = (k[rows] > _PARETO_LIMIT) & (effective[rows] < _EVEN * len(thetas) / 2)
         failed[rows] = heavy | ~(effective[rows] >= _FEWEST_EFFECTIVE)
-    return _mixed(each, log_weights), failed
+    return _mixed(each, log_weights), failed, k
 
 
 def _by_own_draws(
     posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth, rows: Array
 ) -> tuple[Array, Array]:
-    """Return some rows' scores, (methods, 4, rows), and whether their importance weights hold."""
+    """Return some rows' scores, (methods, 4, rows), and the Pareto k of their weights, if any."""
     model, scores = posterior.model, np.empty((len(methods), 4, len(rows)))
-    holds, total = np.zeros(len(rows), dtype=bool), len(model.hyper.draws)
+    k, total = np.full(len(rows), np.nan), len(model.hyper.draws)
     if not isinstance(model.own_draws, SampledPredictor):
-        return scores, holds
+        return scores, k
     draws = np.unique(np.linspace(0, total - 1, _OWN_DRAWS).astype(int))
     predictors, observations = model.own_draws.training(draws, rows)
     for run in cached_runs(len(rows), len(draws)):
         predictor, y = predictors[run], model.response[rows[run]]
         observation = observations.rows(run).near(predictor, 0.0)
         counts = np.broadcast_to(model.case_weights, model.response.shape)[rows[run], None]
-        log_weights, k = smooth(counts * observation.log_likelihood(y, predictor))
-        holds[run] = k <= _PARETO_LIMIT
+        log_weights, k[run] = smooth(counts * observation.log_likelihood(y, predictor))
         # A mean and a cdf can cost a quadrature at each draw, and need far fewer draws.
         levels = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
         order = np.argsort(predictor, axis=1)
@@ -136,7 +139,7 @@ def _by_own_draws(
                 np.full(_RESAMPLED, 1 / _RESAMPLED),
                 logsumexp(each + log_weights, axis=1),
             )
-    return scores, holds
+    return scores, k
 
 
 def _resampled(parameter: Array, kept: Array) -> Array:
@@ -186,13 +189,13 @@ def _by_evidence(
 
 def validate(
     posterior: ConditionalPosterior, methods: Sequence[Method], smooth: Smooth
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Score each row by some methods, of which the first is the posterior's own.
 
     Returns
     -------
     scores : ndarray of shape (methods, 4, n)
-    untrusted : ndarray of bool, shape (n,)
+    untrusted, pareto_k : ndarray of shape (n,)
     """
     model, (first, more) = (
         posterior.model,
@@ -200,7 +203,7 @@ def validate(
     )
     if len(model.response) > _MANY_ROWS:
         first = _DRAWS_OF_MANY
-    scores, uneven = _over_hyperparameters(posterior, methods, smooth, first)
+    scores, uneven, k = _over_hyperparameters(posterior, methods, smooth, first)
     skewness, step_error = np.nan_to_num(posterior.loo_diagnostics(), nan=np.inf)
 
     def worst(rows: Array, count: int) -> Array:
@@ -210,13 +213,14 @@ def validate(
     doubtful = uneven | (skewness > _SKEWNESS[0]) | (step_error > _STEP_ERROR[0])
     # A closed form comes with the user's draws only where it holds weights or a prior fixed.
     if (rows := worst(doubtful | posterior.closed_form, _OWN_ROWS)).size:
-        own, holds = _by_own_draws(posterior, methods, smooth, rows)
+        own, own_k = _by_own_draws(posterior, methods, smooth, rows)
+        holds, k[rows] = own_k <= _PARETO_LIMIT, np.where(np.isnan(own_k), k[rows], own_k)
         scores[..., rows[holds]] = own[..., holds]
         uneven[rows[holds]] = skewness[rows[holds]] = step_error[rows[holds]] = 0
 
     if uneven.any() and (more := int(min(more, _DRAW_BYTES / posterior.gaussian.nbytes))) > first:
-        again, failed = _over_hyperparameters(posterior, methods, smooth, more)
-        scores[..., uneven] = again[..., uneven]
+        again, failed, again_k = _over_hyperparameters(posterior, methods, smooth, more)
+        scores[..., uneven], k[uneven] = again[..., uneven], again_k[uneven]
         uneven &= failed
     if (rows := worst(step_error > _STEP_ERROR[0], _MOST_REFITS)).size:
         one_step = _scores(posterior, methods)
@@ -229,7 +233,7 @@ def validate(
     if (rows := worst(uneven, _MOST_SEARCHES)).size and model.weights is None:
         uneven[rows] = ~_by_evidence(posterior, methods, rows, scores)
     untrusted = uneven | (skewness > _SKEWNESS[1]) | (step_error > _STEP_ERROR[1])
-    return scores, untrusted | ~np.isfinite(scores[:, _LOG_DENSITY]).all(axis=0)
+    return scores, untrusted | ~np.isfinite(scores[:, _LOG_DENSITY]).all(axis=0), k
 
 
 def _optimism(robust: RobustFit, shift: Array) -> Array:
@@ -259,8 +263,8 @@ def leave_one_out(
         work = [(plain, [*work[0][1], own])]
     validations = []
     for posterior, methods in work:
-        scores, untrusted = validate(posterior, methods, smooth)
-        validations += [Validation(LeaveOneOutScores(*x), untrusted) for x in scores]
+        scores, untrusted, k = validate(posterior, methods, smooth)
+        validations += [Validation(LeaveOneOutScores(*x), untrusted, k) for x in scores]
     # A shift of many sd is CPP's own doing, but the fold that it was found in then decides it.
     far = np.abs(shifts[1]) > _FAR_SHIFT * np.sqrt(plain.gaussian.loo.latent)
     validations[1] = validations[1]._replace(untrusted=validations[1].untrusted | far)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cpp._util import upstream
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.bambi.expressions import Applied, Expression, read_expression, unboxed
@@ -95,7 +96,7 @@ class Component:
     def check_knots(self, frame: pd.DataFrame) -> None:
         """Warn of rows beyond the range of a spline."""
         for part in self.expression.parts():
-            knots = getattr(getattr(part, "function", None), "_knots", None)
+            knots = upstream.spline_knots(getattr(part, "function", None))
             if isinstance(part, Applied) and knots is not None:
                 x = np.asarray(part.first("x")(frame))
                 if outside := np.sum((x < np.min(knots)) | (x > np.max(knots))):

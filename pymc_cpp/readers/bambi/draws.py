@@ -100,9 +100,9 @@ class TidiedVariables(Variables):
         """See `Variables`."""
         return self.untidied.density(kept)
 
-    def posterior(self, free: Draws, generator: np.random.Generator) -> xr.Dataset:
+    def posterior(self, free: Draws, kept: Array, generator: np.random.Generator) -> xr.Dataset:
         """See `Variables`."""
-        return self.tidy(self.untidied.posterior(free, generator))
+        return self.tidy(self.untidied.posterior(free, kept, generator))
 
 
 def tidied(model: Any, fit: Fit, version: Fit, posterior: xr.Dataset) -> xr.Dataset:

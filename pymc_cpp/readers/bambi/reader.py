@@ -39,6 +39,7 @@ from pymc_cpp.readers.bambi.response import (
     response_transform,
     trials_term,
     warn_of_ignored_intervals,
+    warn_of_weighted_gamma,
 )
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
 from pymc_cpp.readers.bambi.unseen import fresh_draws, with_fresh_effects
@@ -268,6 +269,7 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
     backend, parameters, data = model.backend.model, parameters_of(model), training_rows(model)
     name, rv = find_observed(ModelGraph(backend, fit), var_name)
     _require_one_predictor(model, name)
+    warn_of_weighted_gamma(model)
     every = [term for key in parameters for term in read_terms(model, key, data)]
     versions = [ModelGraph(backend, draws) for draws in versions_of_draws(fit, model)]
     require_room(versions[0], rv)

@@ -95,6 +95,16 @@ def case_weights(model: Any) -> Array | None:
     return np.asarray(term.data, dtype=float)[:, 1] if term.is_weighted else None
 
 
+def warn_of_weighted_gamma(model: Any) -> None:
+    """Bambi passes a weighted Gamma its mean and sd where PyMC takes a shape and a rate."""
+    if response_term(model).is_weighted and model.family.likelihood.name == "Gamma":
+        warn(
+            "Bambi, as of 0.21, builds weighted() wrongly for the gamma family: it samples a model "
+            "whose mean does not depend on the predictors, and these results are that model's. "
+            "Repeat the rows by their weights, or write the model in PyMC."
+        )
+
+
 def warn_of_ignored_intervals(model: Any) -> None:
     """Bambi takes ``censored(left, right, status)``, but looks for the status in ``right``."""
     term = response_term(model)

@@ -33,7 +33,7 @@ def require_training_rows(training: Table, n: int) -> None:
         )
 
 
-def _as_numbers(column: Column, like: Column, *, gaps: bool = False) -> Array:
+def _as_numbers(column: Column, like: Column, *, gaps: bool = False, bound: bool = False) -> Array:
     """Read a column as the same kind as a training column. Dates count days from its first."""
     if like.holds_dates:
         origin = pd.Timestamp(like.values[0])
@@ -41,7 +41,7 @@ def _as_numbers(column: Column, like: Column, *, gaps: bool = False) -> Array:
     return (
         1.0 * column.booleans()
         if like.values.dtype.kind == "b"
-        else column.numbers(allow_missing=gaps)
+        else column.numbers(allow_missing=gaps, allow_infinite=gaps or bound)
     )
 
 
@@ -66,8 +66,8 @@ class _Counterparts:
             return select(self.new, self._columns, None, len(self.trained), "X")[j]
         return select(self.new, self._columns, [self.labels[j]], 1, "X")[0]
 
-    def numbers(self, j: int) -> Array:
-        return _as_numbers(self.column(j), self.trained[j])
+    def numbers(self, j: int, *, bound: bool = False) -> Array:
+        return _as_numbers(self.column(j), self.trained[j], bound=bound)
 
     @cached_property
     def groupings(self) -> dict[int, tuple[Array, list[object]]]:
@@ -107,7 +107,10 @@ class _Continuation:
         present = list(filter(source.has, self._exact))
         present = [j for j in present if source.trained[j].label in names] or present
         read = self._covariate.read if self._covariate.boolean else None
-        options = [read(source.column(j)) if read else source.numbers(j) for j in present]
+        bound = self._covariate.is_bound
+        options = [
+            read(source.column(j)) if read else source.numbers(j, bound=bound) for j in present
+        ]
         # Dummies of different categories mirror each other by chance.
         if options and self._scaled and len(np.unique(self._target)) > 2:
             with suppress(ValueError):  # a column that is not needed may hold anything
@@ -216,7 +219,11 @@ def match_by_value(covariates: Sequence[Covariate], new: Table, training: Table)
         warn(POSITION_WARNING)
 
     def continued(covariate: Covariate) -> Array:
-        if np.isinf(covariate.values).any():  # such a bound has no scaled copy
+        # An infinite bound has no scaled copy. If X has no exact one either, it goes by name.
+        if (
+            np.isinf(covariate.values).any()
+            and not exact_copies(covariate.values[:, 0], source.known).size
+        ):
             return match_by_name([covariate], new)[0]
         columns = range(covariate.width)
         if np.array_equal(covariate.values, source.known) and covariate.width > 1:

@@ -13,14 +13,17 @@ _GLANCE_ROWS = 20
 
 def exact_copies(target: Array, candidates: Array) -> Array:
     """Return the columns of `candidates`, of shape (n, k), that equal `target`, of shape (n,)."""
-    slack = np.minimum(_ROUNDING * np.abs(target), 1e-4 * np.ptp(target))[:, None]
+    finite = np.where(np.isfinite(target), target, 0.0)  # a censoring bound may be infinite
+    slack = np.minimum(_ROUNDING * np.abs(finite), 1e-4 * np.ptp(finite))[:, None]
     head = slice(_GLANCE_ROWS)
-    near = np.flatnonzero((np.abs(candidates[head] - target[head, None]) <= slack[head]).all(0))
-    return near[(np.abs(candidates[:, near] - target[:, None]) <= slack).all(axis=0)]
+    near = np.flatnonzero(np.isclose(candidates[head], target[head, None], 0, slack[head]).all(0))
+    return near[np.isclose(candidates[:, near], target[:, None], 0, slack).all(axis=0)]
 
 
 def scaled_copies(target: Array, candidates: Array) -> Iterator[tuple[int, float, float]]:
     """Yield each column, with a slope and an intercept, that maps onto `target` along a line."""
+    if not np.isfinite(target).all():
+        return
     low, high, span = np.argmin(target), np.argmax(target), np.ptp(target)
     with np.errstate(all="ignore"):
         slopes = span / (candidates[high] - candidates[low])
@@ -50,7 +53,8 @@ def coding(target: Array, groups: Array) -> Array | None:
 
 def agree(options: Sequence[Array], target: Array) -> bool:
     """Tell whether several continuations of a training column are the same."""
-    return all(np.allclose(x, options[0], rtol=1e-6, atol=1e-4 * np.ptp(target)) for x in options)
+    slack = 1e-4 * np.ptp(np.where(np.isfinite(target), target, 0.0))
+    return all(np.allclose(x, options[0], rtol=1e-6, atol=slack) for x in options)
 
 
 def agreed(options: Sequence[Array], target: Array) -> Array:

@@ -20,6 +20,10 @@ HSGP_WARNING = (
     "X_new has rows outside the box of a Hilbert-space GP ({}), where its basis repeats and "
     "predictions mean nothing. Refit with a larger c or L, or drop those rows."
 )
+_NEW_GROUP = " For a new group, pass a higher one and sample_new_groups=True."
+_INDIRECT = (
+    " A new group needs a higher code, in a pm.Data that is the index itself, but for a constant."
+)
 _CHECKED_VALUES = 2**22  # of the design, at a time
 
 
@@ -27,7 +31,7 @@ def _counting(covariate: Covariate, levels: Levels | None) -> Covariate:
     """Tell a covariate which groups or steps it counts, if any."""
     if levels is None:
         return covariate
-    return replace(covariate, in_time=levels.in_time, groups=0 if levels.in_time else levels.size)
+    return replace(covariate, in_time=levels.in_time, groups=0 if levels.in_time else levels.end)
 
 
 class RowEncoder:
@@ -87,14 +91,16 @@ class RowEncoder:
         rows = self._complete(rows, len(table.index))
         unseen = self._check_indices(rows, new_groups=bool(table.new_groups))
         self._check_boxes(rows)
-        beyond = [rows[key][:, 0] >= x.size for key, x in self._extension.levels.items()]
+        beyond = [rows[key][:, 0] >= x.end for key, x in self._extension.levels.items()]
         return rows | {UNSEEN: unseen} | ({BEYOND: np.any(beyond, axis=0)} if beyond else {})
 
     def _others(self, table: Table) -> Table:
         """Return a table without the columns that only tell steps or places."""
         if self._places is None or self._training is not None:
             return table
-        clocks = {self._places.dim, *self._clocks} - set(self._wanted)
+        dates = self._places.named(table)[1]
+        clocks = {self._places.dim, dates and dates.label, *self._clocks}
+        clocks -= {None, *(name for x in self.covariates for name in x.names())}
         return replace(table, blocks={k: x for k, x in table.blocks.items() if k not in clocks})
 
     def _positions(self, places: Places, table: Table, rows: Rows) -> Array:
@@ -154,14 +160,14 @@ class RowEncoder:
                     numbers = np.concatenate(parts)[:m].reshape(m, -1)
                     unseen |= ~np.isin(numbers, index.seen).all(axis=1)
             if inputs.indices or any((rows[key] % 1).any() for key in integers):
-                within = rows | {key: np.minimum(rows[key], levels[key].size - 1) for key in beyond}
+                within = rows | {key: np.minimum(rows[key], levels[key].end - 1) for key in beyond}
                 for piece in pieces(within, max(1, _CHECKED_VALUES // self._row_model.width)):
                     self._row_model.new_rows(piece)(self._row_model.hyper.hyperparameters.draws[0])
         except IndexError as error:
             raise ValueError(
                 f"X_new holds a group number that the model does not have, in one of "
-                f"{list(integers or self._wanted)}: {error}. Use the training data's codes. For "
-                "a new group, pass a higher one and sample_new_groups=True."
+                f"{list(integers or self._wanted)}: {error}. Use the training data's codes."
+                + (_INDIRECT if new_groups else _NEW_GROUP)
             ) from error
         except TruncationError as error:
             raise ValueError(

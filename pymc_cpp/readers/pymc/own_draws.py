@@ -145,7 +145,12 @@ class GraphAtDraws:
 
     def _predictor_at(self, rows: Rows, draws: Array | None = None) -> Array:
         draws = np.arange(len(self._hyper.draws)) if draws is None else draws
-        rows, longer = self._extension.drawn(rows)
+        beyond, (rows, longer) = self._extension.beyond(rows), self._extension.drawn(rows)
+        if longer:  # as through the mean of all levels
+            data, n = self._row_model.training_values(), len(self._seen)
+            after, before = (self._evaluated(data, n, draws[:1], x) for x in (longer, {}))
+            if not np.allclose(after, before):
+                raise self._extension.changed(beyond[0])
         parts = [
             self._evaluated(x, m, draws, longer) for x, m in zip(*self._batches(rows), strict=True)
         ]

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._tables import Column, KnownLabels, Table, even_spacing, find_steps
-from pymc_cpp._tables.cells import is_date
+from pymc_cpp._tables import Column, KnownLabels, Table, even_spacing, find_steps, is_time
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.model.matrices import Rows
@@ -24,36 +23,60 @@ class Places:
 
     def __init__(self, position: Position, n: int) -> None:
         self.dim, self._position, self._n = position.variable.name, position, n
-        self._labels = pd.RangeIndex(n) if position.labels is None else position.labels
-        self._known = KnownLabels(self._labels)
+        self._labels = {k: (KnownLabels(x), first) for k, (x, first) in position.labels.items()}
+        self._known = self._labels.get(self.dim, (KnownLabels(pd.RangeIndex(n)), 0))[0]
+        self._times = [k for k, (x, _) in self._labels.items() if is_time(x.labels[0])]
 
     def __call__(self, table: Table, rows: Rows, training: Rows) -> Array:
         """Return the positions of a table's `rows`, given the same columns of the training rows."""
-        column = self._named(table)
+        dim, column = self.named(table)
         same = all(np.array_equal(x, training[key]) for key, x in rows.items())
         if not self._position.in_time:
             if column is not None:
                 return column.positions(self._known, _NO_OTHER_PLACES)
             return self._each_place(table, sure=same and bool(rows))
-        in_order = self._n + (table.first_row or 0) + np.arange(len(table.index))
-        steps = in_order if column is None else find_steps(column, self._known)
-        if column is None and same and rows:
+        steps = self._n + (table.first_row or 0) + np.arange(len(table.index))
+        clocked = any(even_spacing(x) for key in rows for x in training[key].T)
+        if column is not None and dim is not None:
+            known, first = self._labels[dim]
+            if (steps := find_steps(column, known, checked=clocked) - first).min() < 0:
+                initial = "an initial value of the series, and no step that has a response,"
+                raise column.error(int(steps.argmin()), initial, "Drop that row.")
+        if dim is None and same and rows:
             self._warn("X_new repeats the training rows")
         elif clock := self._contradiction(steps, rows, training):
             self._warn(f"{clock!r} counts the training steps, and in X_new it counts other steps")
+        elif dim is None and column is not None and not clocked:
+            self._warn("X_new has dates, but the model has none to count them from")
         return steps
 
-    def _named(self, table: Table) -> Column | None:
-        """Return the rows' labels. An index of plain numbers may only count a table's rows."""
-        if self._position.in_time and self._position.labels is None:
-            return None
-        if self.dim in table.blocks:
-            return table.columns([self.dim])[0]
-        index, numeric = table.index, self._labels.dtype.kind in "iuf"
-        dates = is_date(self._labels[0]) and is_date(index[0])
-        familiar = dates or (not numeric and self._known.position(index[0]) >= 0)
-        named = table.labelled and (index.name == self.dim or familiar)
-        return Column(self.dim, 0, index.to_numpy(), table) if named else None
+    def named(self, table: Table) -> tuple[str | None, Column | None]:
+        """Return the dimension whose labels the rows have, and those; or any dates with none."""
+        dims = list(self._labels) if self._position.in_time else [self.dim]
+        index = Column(table.index.name or self.dim, 0, table.index.to_numpy(), table)
+        for dim in dims:
+            if dim in table.blocks:
+                return dim, table.columns([dim])[0]
+        if table.labelled and table.index.name in dims:
+            return table.index.name, index
+        if self._position.in_time:
+            columns = [] if table.lazy else [x for x in table.columns() if is_time(x.values[0])]
+            times = [index] if table.labelled and is_time(table.index[0]) else columns
+            if len(times) > 1 and self._times:
+                raise ValueError(
+                    f"X_new has dates in {[x.label for x in times]}. Rename the column that gives "
+                    f"each row's step to {self._times[0]!r}."
+                )
+            if times:
+                return next(iter(self._times), None), times[0]
+        # An index of plain numbers may only count a table's rows.
+        first = table.index[0]
+        familiar = (
+            isinstance(self._known.labels[0], str | tuple) and self._known.position(first) >= 0
+        )
+        if table.labelled and (familiar or (self.dim in self._times and is_time(first))):
+            return self.dim, index
+        return None, None
 
     def _each_place(self, table: Table, *, sure: bool) -> Array:
         lacking = (

@@ -25,7 +25,9 @@ from pymc_cpp.readers.interpreter.program import Program
 from pymc_cpp.readers.pymc.encoder import RowEncoder
 from pymc_cpp.readers.pymc.links.search import Rewriting, read_non_gaussian
 from pymc_cpp.readers.pymc.matrices import self_checks
+from pymc_cpp.readers.pymc.matrices.coefficients import Coefficients
 from pymc_cpp.readers.pymc.matrices.extension import Extension
+from pymc_cpp.readers.pymc.matrices.hyperparameters import HyperLayout
 from pymc_cpp.readers.pymc.matrices.positions import index_by_position
 from pymc_cpp.readers.pymc.matrices.roles import (
     NotLinearError,
@@ -103,6 +105,7 @@ class GraphReader:
             graph, self._observed_var, self.roles
         )
         self._hyper = self.row_model.hyper.hyperparameters
+        self._moved: tuple[ModelGraph, Array | float] = graph, 1.0  # the draws, and their rows
         self._latest: tuple[ModelGraph, PrincipalComponents] | None = None
 
     def specification(self) -> ModelSpecification:
@@ -140,6 +143,8 @@ class GraphReader:
             row_model, self._extension, self._fixed_data(), self._training, position
         )
         names = [name for covariate in encoder.covariates for name in covariate.names()]
+        again: Any = self._prior_without if roles.approximate else None
+        again = self._linearise_without if roles.from_draws else again
         covariates, link = encoder.covariates, observed_var.link
         return ModelSpecification(
             model,
@@ -147,7 +152,7 @@ class GraphReader:
             observed_var.name,
             labels[observed_var.observed],
             attrs,
-            names if position is None else [*names, position.variable.name],
+            names if position is None else [*names, position.variable.name, *position.labels],
             max((covariate.width for covariate in covariates), default=0),
             any(index.seen is not None for index in row_model.inputs.indices),
             _response_transform(self._graph, observed_var),
@@ -155,7 +160,7 @@ class GraphReader:
             shape_varies=self._at_draws is not None and self._at_draws.shape_varies(),
             potentials=potentials_with_data(self._graph),
             variables=partial(self._variables, model),
-            linearise_without=self._linearise_without if roles.from_draws else None,
+            linearise_without=again,
         )
 
     def _fixed_data(self) -> dict[str, Array]:
@@ -188,7 +193,9 @@ class GraphReader:
             f"a mean that is linear in {count} principal components of its draws",
         )
 
-    def _linearise_without(self, outliers: Array) -> LatentGaussianModel | None:
+    def _linearise_without(
+        self, _: LatentGaussianModel, outliers: Array
+    ) -> LatentGaussianModel | None:
         """Move the latest draws to a fit without some rows, and read the model from those."""
         assert self._latest is not None
         if (draws := moved_draws(self._latest[0], self._observed_var, ~outliers)) is None:
@@ -199,6 +206,15 @@ class GraphReader:
         )
         self._latest = graph, principal_components(again._conditional_model()[0], ~outliers)
         return self._latest[1].model
+
+    def _prior_without(
+        self, model: LatentGaussianModel, outliers: Array
+    ) -> LatentGaussianModel | None:
+        """Move the latest draws to a fit without some rows, and recover the prior from those."""
+        if (draws := moved_draws(self._moved[0], self._observed_var, ~outliers)) is None:
+            return None
+        self._moved = self._graph.with_draws(draws), 1.0 * ~outliers
+        return self._approximate_prior(model, self.row_model)
 
     def _variables(self, model: LatentGaussianModel) -> Variables:
         """Take any local coefficients out of the kernel again, since they need draws too."""
@@ -211,7 +227,8 @@ class GraphReader:
         if len(row_model.kept) < row_model.coefficients.size:
             row_model = RowModel(graph, self._observed_var, roles, [])
             model = replace(model, latent=row_model.training)
-            model = self._approximate_prior(model, row_model) if roles.approximate else model
+        if roles.approximate and (row_model is not self.row_model or self._moved[0] is not graph):
+            model = self._approximate_prior(model, row_model)
         return GraphVariables(graph, self._observed_var, roles, row_model, model)
 
     def _conditional_model(self) -> tuple[LatentGaussianModel, str]:
@@ -275,7 +292,8 @@ class GraphReader:
         self, model: LatentGaussianModel, row_model: RowModel
     ) -> LatentGaussianModel:
         names, coefficients = self.roles.approximate, row_model.coefficients
-        draws = coefficients.vector(np.arange(self._graph.fit.size), names)
+        graph, kept = self._moved
+        draws = Coefficients(graph, names).vector(np.arange(graph.fit.size))
         if len(draws) < draws_needed(draws.shape[1]):
             raise ValueError(
                 f"The prior of {names} is not Gaussian, so it is approximated from the draws, and "
@@ -283,7 +301,13 @@ class GraphReader:
                 "preferably a thousand."
             )
         columns = np.concatenate([coefficients.columns[name] for name in names])
-        return with_recovered_prior(model, np.searchsorted(row_model.kept, columns), draws)
+        if graph is not self._graph:
+            model = model.with_draws(HyperLayout(graph, self.roles).hyperparameters.draws)
+        given = replace(
+            model, latent=row_model.training, relaxed=None, weights=model.row_weights() * kept
+        )
+        recovered = with_recovered_prior(given, np.searchsorted(row_model.kept, columns), draws)
+        return replace(recovered, weights=model.weights)
 
 
 def read_pymc(

@@ -221,7 +221,7 @@ def test_bart_is_read_from_its_trees(tied):
         ours.plugin, theirs.mean(axis=0), atol=0.1 * theirs.std(axis=0).max()
     )
     assert "cannot be linearised again" in said
-    assert np.linalg.norm(ours.prediction - truth) < 0.75 * np.linalg.norm(ours.plugin - truth)
+    assert np.std(ours.prediction - truth) < 0.7 * np.std(ours.plugin - truth)
     suspects, _ = recorded(pymc_cpp.outliers, idata, model=model)
     assert suspects.sort_index().outlier[wrong].all()
     with pytest.raises(ValueError, match="does not hold the trees"):

@@ -76,7 +76,7 @@ def test_the_default_is_within_a_hundredth_of_an_sd(name, exact):
     error = np.abs(found.prediction - truth.prediction) / truth.sd
     assert error.max() <= result["cpp"].attrs["checked_error"] <= 0.01
     # That is no mere plug-in: most of the shift is found.
-    assert np.linalg.norm(error) < 0.5 * np.linalg.norm(
+    assert np.linalg.norm(error) < 0.2 * np.linalg.norm(
         (truth.prediction - truth.plugin) / truth.sd
     )
     assert result["cpp"].attrs["tolerance"] == "monte carlo"

@@ -9,8 +9,8 @@ and a row whose design is ``x`` on ``b`` and ``d`` on ``u`` has loadings ``l = d
 
     offset + l t,       design x - l B,       variance l . l
 
-Groups are exchangeable, so one more level stands for all new ones, and a row's label chooses its
-``e``. A series gets as many more steps as the rows reach.
+Groups are exchangeable, so one more level for each index stands for all new ones, and a row's label
+chooses its ``e``. A series gets as many more steps as the rows reach.
 """
 
 import zlib
@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import toposort
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -34,6 +35,7 @@ from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.priors import Factor, gaussian_factor, steps_of
+from pymc_cpp.readers.pymc.model.summaries import is_lookup
 
 _FIRST_STEPS = 2  # that a running sum of slopes, or of levels, may have beside its increments
 _CHECKED_ROWS, _COPIES = 50, 4
@@ -54,12 +56,20 @@ class Levels:
         By name, the axis of each variable that has an element for each.
     obstacle : str
         Why there can be no more of them; empty if there can.
+    first : int
+        The code of the first, as 1 is in ``effects[code - 1]``.
     """
 
     size: int
     in_time: bool
     axes: dict[str, int]
     obstacle: str
+    first: int = 0
+
+    @property
+    def end(self) -> int:
+        """The least code beyond the model's."""
+        return self.first + self.size
 
 
 def _known_priors(graph: ModelGraph, roles: Roles) -> list[Factor]:
@@ -75,16 +85,19 @@ def _levels(graph: ModelGraph, known: list[Factor], indices: list[GroupIndex]) -
     size, axes, obstacles, in_time = min(x.size for x in indices), {}, [], False
     for table in (x.table for x in indices):
         priors = {x.name: x for x in factors_behind(graph, known, table)}
-        summed = runs_in_time(table, [])
+        summed, sliced = runs_in_time(table, []), any(map(is_lookup, toposort([table])))
         parts = [table, *(x for prior in priors.values() for x in (prior.mean, prior.scale))]
         for name in sorted(graph.uses(*parts)):
             shape, prior = np.array(graph.draws(name).shape[1:]), priors.get(name)
+            time = len(shape) + prior.series.axis if prior and prior.series else None
+            # A series may be longer than its table, by initial values that are sliced off.
+            timed = summed | (np.arange(len(shape)) == time)
+            longer = timed & (shape <= size + size // 2) & sliced
             fits = np.flatnonzero(
-                (shape <= size) & (shape >= size - (_FIRST_STEPS if summed else 0))
+                ((shape <= size) | longer) & (shape >= size - _FIRST_STEPS * summed)
             )
             if not fits.size:
                 continue
-            time = len(shape) + prior.series.axis if prior and prior.series else None
             axes[name] = axis = time if time is not None and time in fits else int(fits[0])
             in_time |= summed or axis == time
             if prior is None:
@@ -100,7 +113,25 @@ def _levels(graph: ModelGraph, known: list[Factor], indices: list[GroupIndex]) -
             if size > 1 and size in np.shape(graph.data.get(x, getattr(x, "data", 0))):
                 what = repr(x.name) if x.name else "an array"
                 obstacles.append(f"{what} holds data for each, and not for each row")
+    obstacles += [] if axes else ["no variable has just one element for each"]
     return Levels(size, in_time, axes, obstacles[0] if obstacles else "")
+
+
+def _first_code(row_model: RowModel, key: str, index: GroupIndex) -> int | None:
+    """Return the constant by which a row input exceeds an index, if they differ only so."""
+    inputs, source = row_model.inputs, row_model.inputs.inputs[key]
+    if unwrapped(index.variable) is source.variable:
+        return 0
+    if not source.covariate.is_index or source.variable not in sources([index.variable]):
+        return None
+    gaps = set()
+    for rows in inputs.training, inputs.training | {key: inputs.training[key] + index.size}:
+        try:
+            (values,) = next(row_model.row_wise([index.variable], rows))
+        except IndexError:  # the input is itself looked up
+            return None
+        gaps |= set(rows[key][: len(values), 0] - values.ravel()[: len(rows[key])])
+    return int(gaps.pop()) if len(gaps) == 1 else None
 
 
 class Extension:
@@ -117,9 +148,11 @@ class Extension:
         known, self._from_draws = _known_priors(graph, roles), roles.from_draws
         self.levels: dict[str, Levels] = {}
         for key, source in inputs.inputs.items():
-            own = [x for x in inputs.indices if x.size and unwrapped(x.variable) is source.variable]
-            if own and source.covariate.width == 1:
-                self.levels[key] = _levels(graph, known, own)
+            indices = [x for x in inputs.indices if x.size and source.covariate.width == 1]
+            firsts = [_first_code(row_model, key, x) for x in indices]
+            if (first := next((x for x in firsts if x is not None), None)) is not None:
+                own = [x for x, code in zip(indices, firsts, strict=True) if code == first]
+                self.levels[key] = replace(_levels(graph, known, own), first=first)
         names = {name for x in self.levels.values() if not x.obstacle for name in x.axes}
         priors = {x.name: x for x in known}
         self._priors = {graph.placeholder[x]: priors[x] for x in graph.free if x in names}
@@ -130,7 +163,16 @@ class Extension:
 
     def beyond(self, rows: Rows) -> list[str]:
         """Return the keys under which some rows have an index beyond the model's."""
-        return [key for key, x in self.levels.items() if rows[key].max(initial=0) >= x.size]
+        return [key for key, x in self.levels.items() if rows[key].max(initial=0) >= x.end]
+
+    def _alike(self, key: str) -> list[str]:
+        """Return the keys that count the same groups as one does, as home and away teams do."""
+        own = self.levels[key].axes.items()
+        return [k for k, x in self.levels.items() if k == key or own & x.axes.items()]
+
+    def _numbers(self, rows: Rows, key: str) -> Array:
+        """Return the indices that the rows have under all keys like one, of shape (m, keys)."""
+        return np.hstack([rows[x] - self.levels[x].first for x in self._alike(key)])
 
     def _error(self, key: str, cause: str) -> ValueError:
         kind = "future steps" if self.levels[key].in_time else "new groups or places"
@@ -138,6 +180,11 @@ class Extension:
             f"X_new has {kind} in {key!r}, but {cause}. Give the model elements for them that "
             "have no training rows, and sample again."
         )
+
+    def changed(self, key: str) -> ValueError:
+        """Refuse more levels, where they would change the training rows."""
+        names = list(self.levels[key].axes)
+        return self._error(key, f"the model does not stay the same with more elements in {names}")
 
     def _shapes(self, more: dict[str, int]) -> dict[str, tuple[int, ...]]:
         """Return the shapes of the variables, with so many more levels under some keys."""
@@ -147,7 +194,7 @@ class Extension:
                 raise self._error(key, self.levels[key].obstacle)
             for name, axis in self.levels[key].axes.items():
                 shape = shapes.setdefault(name, list(self._sizes[name]))
-                shape[axis] += count
+                shape[axis] = max(shape[axis], self._sizes[name][axis] + count)
         return {name: tuple(shape) for name, shape in shapes.items()}
 
     def _added(self, name: str, shape: tuple[int, ...]) -> Array:
@@ -159,15 +206,16 @@ class Extension:
     def _keys(self, name: str, places: Array, labels: dict[str, Array]) -> Array:
         """Key the random numbers of k elements, at `places` of shape (axes, k).
 
-        By the row inputs' keys, `labels` gives the numbers of new groups, which broadcast to k.
+        By the row inputs' keys, `labels` gives the numbers of the added levels, of shape (..., j).
         """
         places, sizes = places.copy(), np.add(self._sizes[name], 1)
         mixed, time = np.full(1, zlib.crc32(name.encode()), np.uint64), []
         for key, levels in self.levels.items():
             if (axis := levels.axes.get(name)) is not None and levels.in_time:
                 time = [axis]
-            elif axis is not None and key in labels:
-                own = np.where(places[axis] >= levels.size, labels[key], 0).astype(np.uint64)
+            elif axis is not None and key in labels and key == self._alike(key)[0]:
+                added = labels[key][..., np.maximum(places[axis] - levels.size, 0)]
+                own = np.where(places[axis] >= levels.size, added, 0).astype(np.uint64)
                 mixed, places[axis] = (mixed + own) * _ODD, np.minimum(places[axis], levels.size)
         element = np.zeros(places.shape[1], dtype=np.int64)
         for axis in dict.fromkeys([*time, *range(len(sizes))]):  # time first, as it has no end
@@ -179,9 +227,14 @@ class Extension:
         """Prepare to evaluate new rows, as `RowModel.new_rows` does."""
         if not (beyond := self.beyond(rows)):
             return self._row_model.new_rows(rows)
-        groups = {key: rows[key] for key in beyond if not self.levels[key].in_time}
-        rows = rows | {key: np.minimum(x, self.levels[key].size) for key, x in groups.items()}
-        more = {key: int(rows[key].max()) + 1 - self.levels[key].size for key in beyond}
+        beyond = list(dict.fromkeys(x for key in beyond for x in self._alike(key)))
+        groups = {key: self._numbers(rows, key) for key in beyond if not self.levels[key].in_time}
+        for key, numbers in groups.items():
+            # A new group takes the added level of the first index that names it in its row.
+            levels, own = self.levels[key], rows[key] - self.levels[key].first
+            level = levels.end + np.argmax(numbers == own, axis=1, keepdims=True)
+            rows = rows | {key: np.where(own < levels.size, rows[key], level)}
+        more = {key: max(int(rows[key].max()) + 1 - self.levels[key].end, 0) for key in beyond}
         self._require_memory(more, count_rows(rows))
         shapes = self._shapes(more)
         if self._from_draws:  # only the noise is asked for, and no added element bears on that
@@ -195,8 +248,7 @@ class Extension:
             describe = longer.new_rows(rows)
             describe(self._row_model.hyper.hyperparameters.draws[0])
         except (ValueError, IndexError, AssertionError) as error:
-            cause = f"the model does not stay the same with more elements in {list(shapes)}"
-            raise self._error(beyond[0], cause) from error
+            raise self.changed(beyond[0]) from error
 
         def keys() -> Array:
             each = [self._keys(name, np.argwhere(x).T, groups) for name, x in added.items()]
@@ -233,13 +285,14 @@ class Extension:
         draws : dict
             Of the longer variables.
         """
-        rows, more, labels = dict(rows), {}, {}
-        for key in self.beyond(rows):
-            numbers, size = rows[key], self.levels[key].size
-            if not self.levels[key].in_time:
-                labels[key] = np.r_[np.arange(size), np.unique(numbers[numbers >= size])]
-                rows[key] = 1.0 * np.searchsorted(labels[key], numbers)
-            more[key] = int(rows[key].max()) + 1 - size
+        given, rows, more, labels = rows, dict(rows), {}, {}
+        for key in dict.fromkeys(x for own in self.beyond(given) for x in self._alike(own)):
+            levels, numbers = self.levels[key], self._numbers(given, key)
+            if not levels.in_time:
+                labels[key] = np.unique(numbers[numbers >= levels.size])
+                added = levels.end + np.searchsorted(labels[key], given[key] - levels.first)
+                rows[key] = np.where(given[key] < levels.end, given[key], added)
+            more[key] = max(int(rows[key].max()) + 1 - levels.end, 0)
         if not more:
             return rows, {}
         total = len(self._row_model.hyper.hyperparameters.draws)
@@ -249,16 +302,11 @@ class Extension:
             if (shape := shapes.get(prior.name)) is None:
                 continue
             added = self._added(prior.name, shape)
-            places, axes = np.argwhere(added).T, {k: x.axes for k, x in self.levels.items()}
-            own = {
-                k: x[places[axes[k][prior.name]]]
-                for k, x in labels.items()
-                if prior.name in axes[k]
-            }
+            places = np.argwhere(added).T
             values = np.empty((total, *shape))
             values[:, ~added] = draws[variable].reshape(total, -1)
             values[:, added] = normals(
-                0, Stream.GROUPS, self._keys(prior.name, places, own), total
+                0, Stream.GROUPS, self._keys(prior.name, places, labels), total
             ).T
             self._colour(variable, prior, values, added, draws)
             draws[variable] = values

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_cpp._tables import is_time
 from pymc_cpp.readers.interpreter.program import Program, sources, substitute
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable, Position
@@ -88,30 +89,58 @@ class _Terms:
         sizes = [self._graph.draws(name)[0].size for name in self._graph.uses(term)]
         return 2 * max(sizes, default=0) > self._n
 
+    def _starts(self, term: Any) -> dict[Any, int]:
+        """For each slice of n elements in a term, return where in the whole vector it starts."""
+        starts: dict[Any, int] = {}
+        for node in toposort([term]):
+            part = node.outputs[0]
+            if isinstance(node.op, Subtensor) and np.shape(self.known[part]) == (self._n,):
+                whole = self.known[node.inputs[0]]
+                for start in (
+                    np.flatnonzero(whole == self.known[part][0]) if whole.ndim == 1 else ()
+                ):
+                    if np.array_equal(whole[start : start + self._n], self.known[part]):
+                        starts.setdefault(part, int(start))
+        return starts
+
+    def lead(self, terms: Sequence[Any]) -> int | None:
+        """Return how many initial values the terms slice off; None if they differ in that."""
+        starts = {x for term in terms for x in self._starts(term).values()}
+        return None if len(starts) > 1 else max(starts, default=0)
+
     def unsliced(self, term: Any) -> Any:
-        """Undo ``walk[:n]``, by which users keep steps of the future from the likelihood."""
-        slices = {
-            node.outputs[0]: node.inputs[0]
-            for node in toposort([term])
-            if isinstance(node.op, Subtensor)
-            and np.shape(self.known[node.outputs[0]]) == (self._n,)
-            and np.ndim(whole := self.known[node.inputs[0]]) == 1
-            and np.array_equal(whole[: self._n], self.known[node.outputs[0]])
-        }
+        """Undo the end of ``walk[k:n]``, by which users keep future steps from the likelihood."""
+        wholes = {x: (x.owner.inputs[0], start) for x, start in self._starts(term).items()}
+        slices = {x: whole[start:] if start else whole for x, (whole, start) in wholes.items()}
         (longer,) = substitute([term], slices)
         values = {x: self.known[x] for x in ancestors([term]) if x.owner is None}
         return longer if longer in Program([longer]).known(values, forgiving=True) else term
 
 
-def _dimension(graph: ModelGraph, names: list[str], n: int) -> tuple[str, Any]:
-    """Return the name of the variables' longest dimension, and its labels if there are n."""
-    name = max(names, key=lambda x: max(graph.draws(x).shape[1:], default=0))
-    axis = int(np.argmax(graph.draws(name).shape[1:]))
-    dims = graph.model.named_vars_to_dims.get(name)
-    dim = (dims and dims[axis]) or f"{name}_dim_{axis}"
-    labels = graph.fit.posterior.indexes.get(dim, graph.model.coords.get(dim))
-    labelled = graph.model.coords.get(dim) is not None and len(labels) >= n
-    return dim, pd.Index(list(labels), tupleize_cols=False) if labelled else None
+def _dimensions(
+    graph: ModelGraph, rv: Any, terms: list[Any], n: int, lead: int | None
+) -> tuple[str, dict[str, tuple[pd.Index, int]]]:
+    """Return the name of the terms' longest dimension, and `Position.labels`."""
+    model = graph.model
+
+    def labels_of(dim: str | None) -> pd.Index | None:
+        if model.coords.get(dim) is None:
+            return None
+        labels = graph.fit.posterior.indexes.get(dim, graph.fit.observed.indexes.get(dim))
+        return pd.Index(list(model.coords[dim] if labels is None else labels), tupleize_cols=False)
+
+    name = max(sorted(graph.uses(*terms)), key=lambda x: max(graph.draws(x).shape[1:], default=0))
+    axis, dims = int(np.argmax(graph.draws(name).shape[1:])), model.named_vars_to_dims.get(name)
+    own, found = (dims and dims[axis]) or f"{name}_dim_{axis}", {}
+    if (labels := labels_of(own)) is not None and (len(labels) <= n or lead is not None):
+        # A running sum has initial values before its increments.
+        found[own] = labels, len(labels) - n if len(labels) <= n else lead
+    # The dates may be on the level or on the responses alone.
+    for x in [rv, *ancestors(terms)]:
+        for dim in model.named_vars_to_dims.get(x.name) or ():
+            if (labels := labels_of(dim)) is not None and len(labels) == n and labels.is_unique:
+                found |= {dim: (labels, 0)} if is_time(labels[0]) else {}
+    return own, dict(sorted(found.items(), key=lambda x: -len(x[1][0])))
 
 
 def index_by_position(
@@ -127,7 +156,7 @@ def index_by_position(
     maps = [x for x in found if terms.is_map(x)]
     if not (bound := maps or [x for x in found if runs_in_time(x, terms.priors(x))]):
         return observed_var, roles
-    dim, labels = _dimension(graph, sorted(graph.uses(*bound)), n)
+    dim, labels = _dimensions(graph, observed_var.rv, bound, n, terms.lead(bound))
     (index,) = graph.copy(pytensor.shared(np.arange(n), name=dim))
     indexed = {
         x: pt.take(terms.unsliced(x), index, axis=terms.known[x].shape.index(n)) for x in found

@@ -71,15 +71,15 @@ class Position:
         Named after the terms' dimension.
     names : list of str
         The free variables in those terms.
-    labels : sequence or None
-        Those of the dimension.
+    labels : dict
+        By dimension that runs along the terms, its labels, and the place among them of row 0.
     in_time : bool
         Whether the terms are series, and not maps.
     """
 
     variable: Any
     names: list[str]
-    labels: Any
+    labels: dict[str, tuple[Any, int]]
     in_time: bool
 
 

@@ -46,12 +46,10 @@ class SumOfTrees(Op):
 
     def _every_forest(self, X: Array) -> Array:
         """Return the sums of all forests, of shape (forests, m)."""
-        from pymc_bart import utils
-
         trees = self._kept.all_trees
         if not trees:
             return np.empty((0, len(X)))
-        if not hasattr(utils, "_MultiChainSampler"):  # before 0.12, trees are Python objects
+        if isinstance(trees[0], np.ndarray):  # before pymc-bart 0.12, they are Python objects
             return np.array([sum(np.ravel(x.predict(X)) for x in forest[0]) for forest in trees])
         from pymc_bart.pymc_bart import PosteriorSampler
 

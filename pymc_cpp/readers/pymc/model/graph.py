@@ -29,8 +29,9 @@ ANOTHER_MODEL = (
     "predict outside any model's context."
 )
 MINIBATCH = (
-    "The model uses pm.Minibatch, or draws other random numbers outside its variables. CPP needs "
-    "all training rows at once: rebuild the model on the full data, and pass it with the same fit."
+    "The model draws random numbers outside its variables, as pm.Minibatch and pm.Simulator do. A "
+    "simulator has no likelihood to judge rows by. For minibatches, rebuild the model on the full "
+    "data, and pass it with the same fit."
 )
 _ALL_LEVELS = 2**31 - 1
 
@@ -89,7 +90,7 @@ class ModelGraph:
                 raise ValueError(MINIBATCH)
             (observed,) = self.copy(model.rvs_to_values[rv])
             self.data[self.placeholder[rv.name]] = np.asarray(self.evaluate([observed])[0])
-        self._add_data(ancestors(model.basic_RVs + model.potentials))
+        self._add_data(ancestors(model.basic_RVs + model.potentials + model.deterministics))
 
     def _centre(self, rv: Any) -> None:
         """Write a ZeroSumNormal as an independent Normal less its mean."""

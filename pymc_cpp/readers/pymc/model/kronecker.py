@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_cpp._util import upstream
 from pymc_cpp.readers.interpreter.program import substitute
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.summaries import kind_of, row_leaves
@@ -23,7 +24,7 @@ _REARRANGING = "Reshape", "DimShuffle", "Dot", "SpecifyShape"
 def as_process(graph: ModelGraph, mean: Any, n: int) -> Any:
     """Return a copied mean with its Kronecker product rewritten, or None if it has none."""
     for name in sorted(graph.uses(mean)):
-        if not name.endswith("_rotated_") or graph.draws(name).shape[1:] != (n,):
+        if not name.endswith(upstream.ROTATED) or graph.draws(name).shape[1:] != (n,):
             continue
         chain, roots = [graph.placeholder[name]], []
         for node in toposort([mean]):

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 
+from pymc_cpp._util import upstream
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.likelihoods import LIKELIHOODS, Likelihood
 from pymc_cpp.core.model.likelihoods.bounded_counts import CensoredCount, TruncatedCount
@@ -130,7 +131,7 @@ def _second_weight(weights: Any) -> Any:
 
 def _adds_zeros(node: Any) -> bool:
     kind = type(node.op).__name__
-    if kind not in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV") or len(node.inputs) != 4:
+    if kind not in upstream.ZERO_MIXTURES or len(node.inputs) != 4:
         return False
     zero = bare(node.inputs[2]).owner
     return type(zero.op).__name__ == "DiracDeltaRV" and _equals(zero.inputs[-1], 0)

@@ -18,6 +18,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
+from pymc_cpp._util import upstream
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.interpreter.program import substitute
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
@@ -39,7 +40,7 @@ def _summands(variable: Any) -> list[Any]:
 def _made_by_marginal(variable: Any) -> bool | None:
     """Tell whether ``gp.Marginal`` made a variable; None if its record is lost, or a copier's."""
     frames = [frame for trace in getattr(variable.tag, "trace", []) for frame in trace]
-    if any(frame[2] == "_build_marginal_likelihood" for frame in frames):
+    if any(frame[2] == upstream.MARGINAL_BUILDER for frame in frames):
         return True
     folders = Path(frames[-1][0]).parent.as_posix() if frames else "/pytensor"
     return None if "/pytensor/" in f"{folders}/" or "/pymc/model" in folders else False

@@ -1,6 +1,5 @@
 """Present a model that has named dimensions or sparse matrices as one of plain tensors."""
 
-import copy
 from contextlib import suppress
 from typing import Any
 
@@ -131,7 +130,8 @@ def plain_model(model: pm.Model) -> pm.Model:
     if not special:
         return model
     lowering = _Lowering([x for x in special if isinstance(x, Constant | SharedVariable)])
-    plain = copy.copy(model)
+    plain = object.__new__(type(model))  # PyMC's own copy would clone the graph
+    vars(plain).update(vars(model))
     plain.rvs_to_values, plain.rvs_to_transforms = {}, {}
     plain.named_vars_to_dims = dict(model.named_vars_to_dims)
     rvs = set(model.basic_RVs)
