@@ -55,6 +55,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python examples/benchmarks/error_kinds.py
 	$(BIN)/python examples/benchmarks/refit.py
 	$(BIN)/python examples/benchmarks/any_model.py
+	$(BIN)/python examples/benchmarks/sensitivity.py
 	$(BIN)/python examples/benchmarks/nonlinear.py
 
 paper: $(VENV)/extra-examples

@@ -3,16 +3,22 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_cpp._known_rows import as_attr, known_attrs
 from pymc_cpp._results import advice, report
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.groups import provenance
+from pymc_cpp._results.rows import ROW_COUNT, RowAxes, observed_name
 from pymc_cpp._routes import open_route
 from pymc_cpp._util.arguments import Seed, seed_entropy
+from pymc_cpp._util.arrays import Array
+from pymc_cpp._util.slices import runs
 from pymc_cpp.readers.fit import DROPPED_ROWS, Fit
+from pymc_cpp.readers.variables import Terms
 
 _UNAFFECTED_GROUPS = "observed_data", "constant_data", "prior", "prior_predictive"
+_BATCH_VALUES = 2**21
 _SAMPLER_ATTRS = "sampling_time", "tuning_steps", "inference_library", "inference_library_version"
 
 
@@ -55,8 +61,9 @@ def robust_posterior(
     InferenceData or DataTree
         Of the same type as `idata`. Its ``posterior`` has the same variables, dims, coords and
         number of draws, and attrs that say how it was made. The data and prior groups are those of
-        `idata`, with all rows. The others, such as ``sample_stats``, no longer hold and are left
-        out. If no row is an error, it has your own draws, and all your groups.
+        `idata`, with all rows. Any ``log_likelihood`` is computed again, for the kept rows. The
+        others, such as ``sample_stats``, no longer hold and are left out. If no row is an error, it
+        has your own draws, and all your groups.
 
     Raises
     ------
@@ -78,6 +85,7 @@ def robust_posterior(
     See Also
     --------
     outliers : The rows that are left out, and why.
+    kept_rows : Cut the result to the kept rows, for ArviZ's scores and checks.
     predict : Predict new rows. Give it the original fit, with ``robust=True``.
 
     References
@@ -102,15 +110,13 @@ def robust_posterior(
     options = {"progressbar": progressbar, "with_variables": True}
     route = open_route(idata, model, X, var_name, (drop, keep, detect), refit, **options)
     dropped, labels = route.find("posterior"), route.labels
-    posterior, attrs = (
-        None,
-        {"method": "the original draws, since no row is an error", "trusted": 1},
-    )
+    posterior = None
+    attrs = {"method": "the original draws, since no row is an error", "trusted": 1}
     if dropped.any():
-        posterior, attrs, doubt = route.condition(~dropped, generator)
+        posterior, attrs, doubt, terms = route.condition(~dropped, generator)
         advice.warn_if_refit_needed(doubt, labels[dropped])
         attrs = {"trusted": int(not doubt), **attrs, DROPPED_ROWS: np.flatnonzero(dropped)}
-        attrs["dropped_labels"] = as_attr(labels[dropped])
+        attrs |= {"dropped_labels": as_attr(labels[dropped]), ROW_COUNT: len(labels)}
     attrs = {
         "pymc_cpp_posterior": f"conditioned on the rows of {route.name} that robust mode does not "
         "take for errors",
@@ -136,4 +142,27 @@ def robust_posterior(
         {x: own.variables[x].copy(data=posterior[x].data) for x in repeating}
     )
     kept = {name: groups[name] for name in _UNAFFECTED_GROUPS if name in groups}
+    if "log_likelihood" in groups:
+        kept |= _log_likelihood(groups["log_likelihood"], route.name, posterior, terms, ~dropped)
     return with_only(idata, {"posterior": posterior} | kept)
+
+
+def _log_likelihood(
+    own: xr.Dataset, name: str, posterior: xr.Dataset, terms: Terms, kept: Array
+) -> dict[str, xr.Dataset]:
+    """Lay out the `kept` rows' terms like the user's `own` group, if that has one for each row."""
+    name, draws = observed_name(own, name), [x for x in ("chain", "draw") if x in posterior.dims]
+    row = own.get(name, xr.DataArray()).isel(chain=0, draw=0, drop=True, missing_dims="ignore")
+    others = [x for x in own if x != name or row.size != len(kept)]
+    advice.warn_of_lost_terms(others)
+    if row.size != len(kept):
+        return {}
+    row = RowAxes.of(row, len(kept)).cut(row.to_dataset(), kept, kept)[name]
+    sizes = [posterior.sizes[x] for x in draws]
+    values = np.empty((np.prod(sizes, dtype=int), row.size))
+    with np.errstate(all="ignore"):
+        for run in runs(len(values), max(_BATCH_VALUES // len(kept), 1)):
+            values[run] = terms(run)[:, kept]
+    variable = [*draws, *row.dims], values.reshape(*sizes, *row.shape)
+    coords = dict(row.coords) | {x: posterior[x] for x in draws}
+    return {"log_likelihood": xr.Dataset({name: variable}, coords, own.attrs)}

@@ -250,6 +250,15 @@ def warn_of_lost_variables(names: Sequence[str]) -> None:
         )
 
 
+def warn_of_lost_terms(names: Sequence[Any]) -> None:
+    """Name the variables of a log_likelihood group that have no term for each cleaned row."""
+    if names:
+        warn(
+            f"The robust posterior lacks the log_likelihood of {list(names)}, which does not have "
+            "a term for each of the cleaned rows. Compute it again from the new draws."
+        )
+
+
 def warn_of_row_summaries(names: Sequence[str]) -> None:
     """Name the deterministics that add up over the rows, as an R-squared does."""
     if names:

@@ -9,16 +9,18 @@ import xarray as xr
 
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.robust.driver import KnownRows
+from pymc_cpp.readers.variables import Terms
 
 Attrs = dict[str, Any]
 
 
 class Conditioned(NamedTuple):
-    """A posterior that is laid out like the user's, how it was made, and any reason to doubt it."""
+    """A posterior that is laid out like the user's, how it was made, any doubt, and its terms."""
 
     posterior: xr.Dataset
     attrs: Attrs
     doubt: str
+    terms: Terms
 
 
 class Route(ABC):
@@ -47,6 +49,10 @@ class Route(ABC):
     @abstractmethod
     def condition(self, kept: Array, generator: np.random.Generator) -> Conditioned:
         """Return the posterior given the `kept` rows, (n,)."""
+
+    @abstractmethod
+    def own_terms(self) -> Terms:
+        """Return the rows' log-likelihoods at the user's own draws."""
 
     @abstractmethod
     def attrs(self) -> Attrs:

@@ -22,7 +22,7 @@ from pymc_cpp.core.sampling.hamiltonian import CHAINS, correct
 from pymc_cpp.core.sampling.nested import nested_draws
 from pymc_cpp.readers import ModelSpecification
 from pymc_cpp.readers.fit import UnsupportedError
-from pymc_cpp.readers.variables import Draws, Variables
+from pymc_cpp.readers.variables import Draws, Terms, Variables
 
 
 class FastRoute(Route):
@@ -94,9 +94,7 @@ class FastRoute(Route):
         if self._variables.shares_responses:
             doubt = f"The dropped responses still enter another observed variable. {doubt}".strip()
         if doubt and self._open_general is not None and not self._general:
-            with suppress(
-                UnsupportedError
-            ):  # as for a Gaussian process, whose rows have one density
+            with suppress(UnsupportedError):  # as where all rows have one density
                 self._general.append(
                     self._open_general(f"the fast posterior failed its check. {doubt}")
                 )
@@ -107,10 +105,15 @@ class FastRoute(Route):
                 advice.warn_of_row_summaries(self._variables.still_with_all_rows(kept))
                 if self._variables.one_density:
                     advice.warn_of_conditionals(self.name)
-                result = Conditioned(self._variables.posterior(free, kept, generator), attrs, doubt)
+                posterior = self._variables.posterior(free, kept, generator)
+                result = Conditioned(posterior, attrs, doubt, self._variables.terms(free, kept))
         if self._robust.pinned:  # that has had its own warning, and no refit can mend it
             result.attrs["trusted"] = 0
         return result
+
+    def own_terms(self) -> Terms:
+        """See `Route`."""
+        return self._variables.terms(None, np.ones(len(self.labels), dtype=bool))
 
     def attrs(self) -> Attrs:
         """See `Route`."""

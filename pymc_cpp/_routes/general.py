@@ -32,7 +32,7 @@ from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.variables.graph_variables import GraphDraws
-from pymc_cpp.readers.variables import Draws
+from pymc_cpp.readers.variables import Draws, Terms
 from pymc_cpp.refit.likelihood import RowLikelihood
 from pymc_cpp.refit.sampler import Refitter
 
@@ -221,7 +221,18 @@ class GeneralRoute(Route):
         advice.warn_of_row_summaries(layout.still_with_all_rows())
         advice.warn_of_old_trees([name for name, rv in graph.free.items() if is_bart(rv)])
         attrs = {"method": "a refit by PyMC, with the dropped rows masked"} | diagnostics
-        return Conditioned(self._tidy(layout.posterior(draws, generator)), attrs, doubt.strip())
+        terms = self._terms(draws, None if refit.responses is None else refit.responses[chosen])
+        posterior = self._tidy(layout.posterior(draws, generator))
+        return Conditioned(posterior, attrs, doubt.strip(), terms)
+
+    def _terms(self, draws: Draws, filled: Array | None) -> Terms:
+        return lambda run: self._likelihood.at(
+            {name: x[run] for name, x in draws.items()}, None if filled is None else filled[run]
+        )
+
+    def own_terms(self) -> Terms:
+        """See `Route`."""
+        return self._terms({x: self._graph.draws(x) for x in self._graph.free}, None)
 
     def attrs(self) -> Attrs:
         """See `Route`."""

@@ -9,6 +9,7 @@ from pymc_cpp.plots._curve import plot_curve
 from pymc_cpp.plots._objective import plot_influence, plot_objective
 from pymc_cpp.plots._predictive import plot_predictive
 from pymc_cpp.plots._scores import plot_compare, plot_gain
+from pymc_cpp.plots._sensitivity import plot_sensitivity
 from pymc_cpp.plots._suspects import plot_suspects
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "plot_influence",
     "plot_objective",
     "plot_predictive",
+    "plot_sensitivity",
     "plot_suspects",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from scipy.linalg import solve_triangular
 from scipy.special import stdtrit
 
@@ -25,7 +26,7 @@ from pymc_cpp.readers.fit import Fit, choose_observed
 from pymc_cpp.readers.linear_model import linear_model
 from pymc_cpp.readers.matching import Covariate, match
 from pymc_cpp.readers.specification import ModelSpecification
-from pymc_cpp.readers.variables import Draws, Variables
+from pymc_cpp.readers.variables import Draws, Terms, Variables
 
 CONJUGATE_MARK = "pymc_cpp_conjugate"
 _LEVEL = "index_level_"
@@ -45,6 +46,11 @@ class _ConjugateVariables(Variables):
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
         sigma = theta[:, 0] if theta.size else self._fit.draws("sigma")[origins]
         return {"beta": coefficients, "sigma": sigma}
+
+    def terms(self, free: Draws | None, kept: Array) -> Terms:
+        beta, sigma = ((free[x] if free else self._fit.draws(x)) for x in ("beta", "sigma"))
+        design, y = self._fit.constants["X"].to_numpy(), self.model.response
+        return lambda run: stats.norm.logpdf(y, beta[run] @ design.T, sigma[run, None])
 
     def posterior(self, free: Draws, kept: Array, generator: np.random.Generator) -> xr.Dataset:
         return self._fit.laid_out(free)

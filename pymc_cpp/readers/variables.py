@@ -1,6 +1,7 @@
 """What a reader gives for the robust posterior: the way from the core's draws to the user's."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,8 @@ from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 
 Draws = dict[str, Array]
 """By name, the draws of some variables, each of shape (T, ...)."""
+Terms = Callable[[slice], Array]
+"""Maps a slice of a posterior's draws to each row's log-likelihood at them, of shape (S, n)."""
 
 
 class UnconstrainedDensity(Protocol):
@@ -60,6 +63,10 @@ class Variables(ABC):
     @abstractmethod
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
         """Name the columns of (T, D) and (T, p); the `others` get the user's draws at `origins`."""
+
+    @abstractmethod
+    def terms(self, free: Draws | None, kept: Array) -> Terms:
+        """Return those at draws that were made given the `kept` rows, or else at the user's."""
 
     def still_with_all_rows(self, kept: Array) -> list[str]:
         """Name the variables that add up over the rows, or rest on the dropped responses."""

@@ -13,7 +13,7 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.readers.bambi.terms import Term, name_of, parameters_of, read_terms
 from pymc_cpp.readers.fit import Fit
 from pymc_cpp.readers.pymc.model.graph import ANOTHER_MODEL
-from pymc_cpp.readers.variables import Draws, UnconstrainedDensity, Variables
+from pymc_cpp.readers.variables import Draws, Terms, UnconstrainedDensity, Variables
 
 
 def built(model: Any) -> Any:
@@ -95,6 +95,10 @@ class TidiedVariables(Variables):
     def free(self, theta: Array, coefficients: Array, origins: Array) -> Draws:
         """See `Variables`."""
         return self.untidied.free(theta, coefficients, origins)
+
+    def terms(self, free: Draws | None, kept: Array) -> Terms:
+        """See `Variables`."""
+        return self.untidied.terms(free, kept)
 
     def density(self, kept: Array) -> UnconstrainedDensity:
         """See `Variables`."""

@@ -1,7 +1,8 @@
 """From draws of the hyperparameters and the coefficients to all of a PyMC model's variables."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,8 @@ from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws, at_draws, copies_elsewhere
-from pymc_cpp.readers.pymc.variables.kept_density import KeptDensity
-from pymc_cpp.readers.variables import Draws, UnconstrainedDensity, Variables
+from pymc_cpp.readers.pymc.variables.kept_density import KeptDensity, row_terms
+from pymc_cpp.readers.variables import Draws, Terms, UnconstrainedDensity, Variables
 
 
 @dataclass
@@ -71,15 +72,44 @@ class GraphVariables(Variables):
         except (NotImplementedError, TypeError) as error:
             raise ValueError("PyTensor has no gradient for the model.") from error
 
-    def _imputed(self, kept: Array, point: Values, generator: np.random.Generator) -> Array:
-        """Draw the dropped responses of a multivariate Normal, given the kept ones."""
-        factor, y, seen = (
-            self.observed_var.factor,
-            self.observed_var.response,
-            self.observed_var.observed,
-        )
+    @cached_property
+    def _terms(self) -> Any:
+        return row_terms(self.graph, self.observed_var.rv).flatten()
+
+    def terms(self, free: Draws | None, kept: Array) -> Terms:
+        """See `Variables`. If rows have one density, each term is given the other kept rows."""
+        graph = self.graph
+        draws = {
+            graph.placeholder[x]: free[x] if free else graph.draws(x)
+            for x in graph.uses(self._terms)
+        }
+
+        def at(run: slice) -> Array:
+            values = {x: v[run] for x, v in draws.items()}
+            if not self.one_density:
+                return at_draws(graph, [self._terms], values)[0]
+            points = (dict(zip(values, x, strict=True)) for x in zip(*values.values(), strict=True))
+            return np.array([self._given_others(kept, point) for point in points])
+
+        return at
+
+    def _moments(self, point: Values) -> tuple[Array, Array]:
+        """Return the mean and the covariance of the responses of a multivariate Normal."""
+        factor, seen = self.observed_var.factor, self.observed_var.observed
         mean, covariance = Program([factor.mean, factor.scale])(self.graph.data | point)
-        mean, covariance = (mean + 0.0 * seen)[seen], covariance[seen][:, seen]
+        return (mean + 0.0 * seen)[seen], covariance[seen][:, seen]
+
+    def _given_others(self, kept: Array, point: Values) -> Array:
+        """Return each kept response's log density given the others, but for a constant."""
+        (mean, covariance), terms = self._moments(point), np.zeros(len(kept))
+        precision = np.linalg.inv(covariance[kept][:, kept])
+        pulls, own = precision @ (self.observed_var.response - mean)[kept], np.diag(precision)
+        terms[kept] = (np.log(own) - pulls**2 / own) / 2
+        return terms
+
+    def _imputed(self, kept: Array, point: Values, generator: np.random.Generator) -> Array:
+        """Draw the dropped responses, given the kept ones."""
+        (mean, covariance), y = self._moments(point), self.observed_var.response
         drawn = mean + np.linalg.cholesky(covariance) @ generator.standard_normal(len(y))
         gaps = np.linalg.solve(covariance[kept][:, kept], (y - drawn)[kept])
         return np.where(kept, y, drawn + covariance[:, kept] @ gaps)
