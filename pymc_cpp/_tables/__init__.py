@@ -3,7 +3,7 @@
 from pymc_cpp._tables.formats import read_response, read_table
 from pymc_cpp._tables.labels import KnownLabels
 from pymc_cpp._tables.layout import conform
-from pymc_cpp._tables.steps import even_spacing, find_steps, is_time
+from pymc_cpp._tables.steps import even_spacing, find_steps, may_be_time
 from pymc_cpp._tables.table import Column, Table, is_lazy, text_labels
 
 __all__ = [
@@ -14,7 +14,7 @@ __all__ = [
     "even_spacing",
     "find_steps",
     "is_lazy",
-    "is_time",
+    "may_be_time",
     "read_response",
     "read_table",
     "text_labels",

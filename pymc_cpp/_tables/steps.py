@@ -1,20 +1,23 @@
 """Read a column of labels as the steps of a series, which may lie beyond its known ones."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables.calendars import count_steps
-from pymc_cpp._tables.cells import as_date, as_text
+from pymc_cpp._tables.cells import as_date, as_number, as_text
 from pymc_cpp._tables.labels import KnownLabels
 from pymc_cpp._tables.table import Column
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 
 _ON_GRID = 1e-3  # of a step
+_SHORTEST_TIME, _YEARS = 6, range(1800, 2200)  # beyond these, a cell is more likely a code
 _PERIOD = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|-?Q[1-4])", re.IGNORECASE)  # as pandas writes them
 GIVE_STEPS = (
     "To give the steps, pass a row for each, in order, and with no labels; or add them to the "
@@ -43,6 +46,17 @@ def _is_duration(cell: Any) -> bool:
 def is_time(cell: Any) -> bool:
     """Tell whether a cell holds a date, also as text, a period or a duration."""
     return _is_duration(cell) or _as_date(cell) is not None
+
+
+def may_be_time(cell: Any) -> bool:
+    """Tell whether a cell `is_time`, or spells one in a way that may be ambiguous."""
+    text = str(cell)
+    if not is_time(cell) and len(text) >= _SHORTEST_TIME and any(map(str.isdigit, text)):
+        number = as_number(cell) is not None  # such as 20060301
+        for read in [datetime.fromisoformat] + [pd.Period, pd.Timedelta] * (not number):
+            with suppress(ValueError, OverflowError):
+                return getattr(read(text), "year", _YEARS[0]) in _YEARS
+    return is_time(cell)
 
 
 def _comparable(column: Column, labels: list[Any]) -> tuple[pd.Index, pd.Index] | None:

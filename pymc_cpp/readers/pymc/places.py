@@ -1,9 +1,11 @@
 """Give each new row its step of a series, or its place on a map, where the model has no index."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from pymc_cpp._tables import Column, KnownLabels, Table, even_spacing, find_steps, is_time
+from pymc_cpp._tables import Column, KnownLabels, Table, even_spacing, find_steps, may_be_time
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.warning import warn
 from pymc_cpp.core.model.matrices import Rows
@@ -25,7 +27,7 @@ class Places:
         self.dim, self._position, self._n = position.variable.name, position, n
         self._labels = {k: (KnownLabels(x), first) for k, (x, first) in position.labels.items()}
         self._known = self._labels.get(self.dim, (KnownLabels(pd.RangeIndex(n)), 0))[0]
-        self._times = [k for k, (x, _) in self._labels.items() if is_time(x.labels[0])]
+        self._times = [k for k, (x, _) in self._labels.items() if may_be_time(x.labels[0])]
 
     def __call__(self, table: Table, rows: Rows, training: Rows) -> Array:
         """Return the positions of a table's `rows`, given the same columns of the training rows."""
@@ -53,15 +55,21 @@ class Places:
     def named(self, table: Table) -> tuple[str | None, Column | None]:
         """Return the dimension whose labels the rows have, and those; or any dates with none."""
         dims = list(self._labels) if self._position.in_time else [self.dim]
+        levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+        indexes = [Column(x.name, 0, x.to_numpy(), table) for x in levels if table.labelled]
         index = Column(table.index.name or self.dim, 0, table.index.to_numpy(), table)
         for dim in dims:
             if dim in table.blocks:
                 return dim, table.columns([dim])[0]
-        if table.labelled and table.index.name in dims:
-            return table.index.name, index
+        for level in indexes:
+            if level.label in dims:
+                return level.label, level
         if self._position.in_time:
-            columns = [] if table.lazy else [x for x in table.columns() if is_time(x.values[0])]
-            times = [index] if table.labelled and is_time(table.index[0]) else columns
+            times, columns = (
+                [x for x in own if may_be_time(x.values[0])]
+                for own in (indexes, [] if table.lazy else table.columns())
+            )
+            times = [replace(x, label=x.label or self.dim) for x in times] or columns
             if len(times) > 1 and self._times:
                 raise ValueError(
                     f"X_new has dates in {[x.label for x in times]}. Rename the column that gives "
@@ -74,7 +82,7 @@ class Places:
         familiar = (
             isinstance(self._known.labels[0], str | tuple) and self._known.position(first) >= 0
         )
-        if table.labelled and (familiar or (self.dim in self._times and is_time(first))):
+        if table.labelled and (familiar or (self.dim in self._times and may_be_time(first))):
             return self.dim, index
         return None, None
 

@@ -54,13 +54,13 @@ SERIES = {
 
 
 @pytest.mark.parametrize("name", SERIES)
-@pytest.mark.parametrize("form", ["day", "ds", "index", "text"])
+@pytest.mark.parametrize("form", ["day", "ds", "index", "text", "level"])
 def test_dates_locate_new_rows_however_the_series_is_written(name, form):
     (model, fit), lead, wanted = unfitted(SERIES[name][0]), SERIES[name][1], [45, 4, N]
     new = pd.DataFrame({form: DAYS[wanted].astype(str) if form == "text" else DAYS[wanted]})
-    found = table(
-        fit, new.set_index(form).rename_axis(None) if form == "index" else new, model=model
-    )
+    if form in ("index", "level"):
+        new = new.assign(id=1).set_index(form if form == "index" else ["id", form])[[]]
+    found = table(fit, new, model=model)
     steps = np.r_[np.arange(N), wanted] + lead
     assert_conditional(found, 1.0 + np.minimum.outer(steps, steps))
 
@@ -69,6 +69,9 @@ def test_dates_that_cannot_be_used_are_not_ignored():
     model, fit = unfitted(on_the_responses)
     with pytest.raises(ValueError, match="Rename the column"):
         table(fit, pd.DataFrame({"from": DAYS[30:32], "to": DAYS[31:33]}), model=model)
+    for text in "02/03/2020", "20200302", "Mar 2020", "2020-03-02/2020-03-08", "3 days 01:30:00":
+        with pytest.raises(ValueError, match="'when'"):
+            table(fit, pd.DataFrame({"when": [text]}), model=model)
     model, fit = unfitted(lambda: pm.Normal("y", pm.Normal("z", shape=N).cumsum(), observed=Y))
     assert (
         "the model has none" in recorded(table, fit, pd.DataFrame(index=DAYS[[50]]), model=model)[1]

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_cpp._tables import is_time
+from pymc_cpp._tables import may_be_time
 from pymc_cpp.readers.interpreter.program import Program, sources, substitute
 from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable, Position
@@ -139,7 +139,7 @@ def _dimensions(
     for x in [rv, *ancestors(terms)]:
         for dim in model.named_vars_to_dims.get(x.name) or ():
             if (labels := labels_of(dim)) is not None and len(labels) == n and labels.is_unique:
-                found |= {dim: (labels, 0)} if is_time(labels[0]) else {}
+                found |= {dim: (labels, 0)} if may_be_time(labels[0]) else {}
     return own, dict(sorted(found.items(), key=lambda x: -len(x[1][0])))
 
 
