@@ -34,7 +34,7 @@ numpydoc_show_class_members = False
 STARTUP = """
 import warnings
 warnings.showwarning = lambda message, kind, *_, **__: (
-    print(f"{kind.__name__}: {message}") if kind.__name__ == "CPPWarning" else None
+    print(f"{kind.__name__}: {message}") if kind.__module__.startswith("pymc_cpp") else None
 )
 """
 nb_output_stderr = "remove"

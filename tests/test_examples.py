@@ -35,19 +35,20 @@ def test_getting_started_runs_as_pasted():
     with pytest.warns(pymc_cpp.CPPWarning, match="look like outliers"):
         exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
     plt.close("all")
-    assert list(variables["suspects"].query("outlier").index.sort_values()) == [35, 42, 47]
-    assert variables["clean"]["posterior"]["b"].mean() == pytest.approx(2, abs=0.15)
+    assert sorted(variables["suspects"].query("outlier").index) == [20, 65]
+    assert variables["clean"]["posterior"]["sigma"].mean() == pytest.approx(5, abs=0.3)
+    assert [bool(x) for x in variables["report"].overturned_by] == [False, False, True]
     assert variables["scores"].index[0] == "robust"
     assert pymc_cpp.summary(variables["result"]).prediction.tolist() == pytest.approx(
-        [5, 19], abs=0.6
+        [37, 57], abs=0.6
     )
 
 
 def test_the_demo(tmp_path):
     command = [sys.executable, EXAMPLES / "demo.py", "--picture", tmp_path / "demo.png"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    plugin, robust = map(float, re.findall(r"([\d.]+) kg", printed))
-    assert robust < plugin
+    before, after = map(float, re.findall(r"\$(\d+\.\d)", printed))
+    assert after < before / 4
     assert (tmp_path / "demo.png").exists()
 
 

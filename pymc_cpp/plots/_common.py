@@ -82,7 +82,7 @@ def dot_style(count: int) -> dict[str, Any]:
 
 def label_points(axis: Any, labels: Any, points: Array, others: Array) -> None:
     """Label points in turn, wherever there is room: clear of labels, the legend and `others`."""
-    axis.figure.draw_without_rendering()  # settles the limits and the layout
+    axis.figure.figure.draw_without_rendering()  # settles the layout, also of a subfigure
     taken, dots = [axis.get_legend().get_window_extent()], axis.transData.transform(others)
     pixels = axis.figure.dpi / 72
     for label, point in zip(labels, points, strict=True):

@@ -52,7 +52,7 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Array:
     """
     if not (isinstance(table, pd.DataFrame) and "overturned_by" in table and len(table)):
         raise TypeError("This plot needs lines of the table from pymc_cpp.sensitivity(idata).")
-    if own_figure := ax is None:
+    if ax is None:
         import matplotlib.pyplot as plt
 
         size = plt.rcParams["figure.figsize"][0], 0.7 + 0.8 * len(table)
@@ -66,6 +66,7 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Array:
             axis.plot(line[f"{prefix}mean"], height, "o", color=colour, mfc="white")
         axis.set(ylim=(-2.5, 2.5), yticks=[0], yticklabels=[name])
         axis.tick_params(left=False)
+        axis.locator_params("x", nbins=5)
         axis.spines[["left", "right", "top"]].set_visible(False)
         if rows := line["overturned_by"]:
             text = f"overturned by {len(rows)} {unit}{'s' * (len(rows) > 1)}"
@@ -73,9 +74,5 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Array:
             axis.text(1.02, 0.5, text, transform=axis.transAxes, va="center", fontsize="small")
     level = table.attrs.get("ci_prob")
     style = {"fontsize": "small", "frameon": False, "title": level and f"{level:.0%} intervals"}
-    if own_figure:
-        handles = axes[0].get_legend_handles_labels()
-        axes[0].figure.legend(*handles, loc="outside upper center", ncols=2, **style)
-    else:
-        axes[0].legend(**style)
+    axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **style)
     return np.asarray(axes)

@@ -17,7 +17,16 @@ exponential family with mean ``m`` and natural parameter ``t`` they also move by
 
     (1 - h) v t''/t'  -  v h m''/m' / 2
 
-``docs/likelihoods.md`` derives this. `quadrature` takes over where it is not enough.
+The reason is that the candidate changes the mean of row ``i``'s predictor by ``d (shift + w e)``,
+and its variance by ``-h c**2 / v``. A divergence is quadratic in a small change of the predictive
+``p``. With primes for derivatives in the predictor, it is
+
+    K (change of mean + B change of variance / 2)**2 / 2,      K = k integral of p**alpha p'**2 / p
+
+where ``k = 1 + alpha`` for DPD, and else ``k = 1 / 4`` and ``alpha = 0``. The term in ``k3`` is
+there because a candidate that narrows a skewed posterior also moves its mean. The last two are
+there because the candidate's own likelihood is skewed, and peaks beyond the shift.
+`quadrature` takes over where this is not enough.
 """
 
 from dataclasses import dataclass
