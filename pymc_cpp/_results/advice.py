@@ -1,4 +1,4 @@
-"""The warnings that a prediction can earn. ``docs/messages.md`` lists them for users."""
+"""The warnings that a prediction can earn. ``docs/messages.md`` explains some at length."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,1 +1,1 @@
-"""Robust mode: one EM driver, and two models of what an error looks like."""
+"""Robust mode: find the wrong rows, and weight the others. Start at `driver`."""

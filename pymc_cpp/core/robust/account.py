@@ -40,11 +40,11 @@ NEGLIGIBLE = 0.5
 """A change of a hyperparameter, in its posterior sd."""
 _MOST_FITS, _CONVERGED = 10, 0.2  # of the noise, and the gain in nats at which they end
 _FEW_OUTCOMES = 8
-_STALE = 0.3  # of the variance: the level of additive noise makes up for a lesser change
+_STALE = 0.3  # a relative change of additive noise, above which the mode is found again
 _MODE_ROUNDS = 3  # under a link, the pseudo-observations move with the hyperparameters
 _SHIFT_WIDTH = 3.0  # of the prior that a shift is integrated under, over its estimate
-# If a predictor is wrong, the linear predictor is an ordinary one. Either the rest of it holds, and
-# the predictor has some share of its variance, or nothing of it does.
+# Guesses at the linear predictor of rows with a wrong predictor, about the kept rows' mean:
+# (weight of the rows' own deviations, share of the kept rows' variance). The best is used.
 _READINGS = (1.0, 0.05), (1.0, 0.4), (0.0, 1.0)
 _LONELY, _MOST_LONELY = 0.3, 100  # leverage odds at which three rows inform a mean; and how many
 
@@ -177,7 +177,7 @@ class AccountPosterior:
         self.least_noise = least_noise(matrices, y) if plain.closed_form else 0
 
     def without(self, rows: Array) -> "AccountPosterior":
-        """Return that of the other rows, with the hyperparameters held. It still judges `rows`."""
+        """Return a copy that fits without `rows`, at fixed hyperparameters, but scores them."""
         others = copy(self)
         others.counts, others.moves = self.counts * ~rows, False
         others.row_prior = replace(self.row_prior, counts=others.counts)
@@ -282,16 +282,16 @@ class AccountPosterior:
                 noise = noise.with_more_categories()
             loo, (weights, offsets) = fitted.gaussian.loo, _sites(noise)
             variance = loo.latent + loo.noise
-            # Rows that contradict each other count twice here, and once in the evidence. That
-            # cancels in the trade, unless the stand-in fits them worse than clean noise does.
+            # A conflict of two rows enters both leave-one-out terms, but the evidence once. That
+            # cancels in `traded`, unless the Gaussian model fits them worse than clean noise does.
             squares = loo.residual**2 / variance
             odds = loo.latent / loo.noise
             twice = 1 - (1 + odds) / (1 + counts * odds) ** 2  # the leverage, if a row counts once
             squares -= twice * np.maximum(squares - noise.deviance(), 0)
             traded = noise.log_density() + (squares + np.log(variance)) / 2
             total = fitted.gaussian.log_evidence + counts[kept] @ traded[kept] + noise.log_prior
-            # Other weights would move the fit by this much. A row that the stand-in has weakened
-            # contradicts no other, so the evidence is too high where they would rise.
+            # How far the updated weights would move the fit. A down-weighted row hides its
+            # conflict with others, so the evidence is too high where a weight would rise.
             change = counts * loo.leverage * (weights / used - 1) ** 2 * loo.residual**2 / variance
             total -= change @ (weights > used) / 2
             gain = total - fits[-1][2] if fits else np.inf

@@ -158,15 +158,14 @@ def robust_fit(
     if linearise_without is None:
         return first
     left_out, misfit = first.findings.outlier, np.abs(first.findings.account.standardised)
-    # Errors may have bent the curve so far that no line through it fits the other rows. So where
-    # only a losing account sees any, the worst rows are trimmed for a trial.
     if (relaxed := plain.model.relaxed) is not None:
         # Errors that press a coefficient against its bound make the recovered prior hold it there.
-        found = find_errors(central_posterior(replace(plain.model, latent=relaxed)), known)[
-            1
-        ].outlier
+        unbounded = central_posterior(replace(plain.model, latent=relaxed))
+        found = find_errors(unbounded, known)[1].outlier
         left_out = left_out | found if np.mean(left_out | found) < 0.5 else left_out
     elif not left_out.any() and first.findings.contested and not plain.model.own_draws:
+        # Errors may have bent the curve so far that its linearisation misfits the other rows. So if
+        # errors were proposed but none flagged, linearise again without the worst rows.
         left_out = misfit > np.quantile(misfit, 1 - 2 * TRIMMED)
     if not left_out.any():
         return first

@@ -1,4 +1,4 @@
-"""The prior over accounts of the data: every constant that has a say in which rows are flagged.
+"""The prior over accounts of the data: what errors are like, and what clean noise is like.
 
     log p(account) = log p(clean noise) + sum over errors of [log p(its rows) + log p(its size)]
 
@@ -22,7 +22,7 @@ class ErrorPrior:
 
     # The share of wrong rows, or groups. Routine data have up to a tenth (Hampel et al., 1986).
     rate: tuple[float, float] = 0.8, 16.0
-    # Right values hardly lie so far out, in a predictor and in the response: such rows have a rate.
+    # Rows beyond these, in sd of a predictor and of the response, have their own error rate.
     far: float = 4.0
     absurd: float = 50.0
     far_rate: tuple[float, float] = 0.5, 2.0

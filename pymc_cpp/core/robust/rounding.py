@@ -14,14 +14,14 @@ _COARSE = 0.6  # the share of Normal noise within half a step, if its sd is 0.6 
 
 
 def rounding_step(response: Array) -> float:
-    """Return how far the rows that tie at the median lie from the typical row beside them."""
+    """Estimate the rounding step: the gap from the median to nearby values; 0 if ties are few."""
     values = np.unique(response)
     if len(values) > _TIED * len(response):
         return 0.0
     distance = np.abs(response - np.quantile(response, 0.5, method="lower"))
     others = np.sort(distance[distance > 0])
     ties, step = len(response) - len(others), 0.0
-    if len(others) > _FEW * ties:  # a repeated code counts once in the second of these
+    if len(others) > _FEW * ties:  # the median of unique distances resists a repeated code
         step = min(others[min(ties, len(others)) // 2], np.median(np.unique(others)))
     if np.all(values % 1 == 0):  # two whole numbers do not show the step; one may be a code
         return 1.0 if len(values) <= 2 else max(step, 1.0)

@@ -25,7 +25,7 @@ _STEPS, _CONVERGED = 20, 0.02  # of the mean field; the latter is a relative cha
 
 @dataclass(frozen=True)
 class RowPrior:
-    """That probability, for the rows of one fit. ``causes`` holds the rows' shares in each, (3, n).
+    """The prior of which rows are wrong. ``causes``, (3, n), holds the rows' probabilities of each.
 
     Attributes
     ----------

@@ -28,7 +28,7 @@ Find = tuple[float, tuple[RowSet, ...]]
 
 _TAIL_SHARE, _LIGHTEST_TAIL = 0.1, 0.25  # the latter is about a Normal's index over that share
 # The gain is understated for a run, which the curve has bent to, and for far values, which have
-# set their own slope. There this part of the cost earns a set a trial.
+# set their own slope. So such a set is scored if it gains this share of its cost.
 _DISCOUNT = 1 / 3
 _LARGEST_SHARE = 0.25  # of the groups, and of the rows in a set unless they are absurdly far
 _FAR, _GAP = 4.0, 1.0  # from the other values' mean and from the nearest of them, in their sd
@@ -124,7 +124,7 @@ def _codes(response: Array, prior: ErrorPrior) -> Iterator[Find]:
 
 
 def _groups(test: _ShiftTest, column: TrainingColumn, prior: ErrorPrior) -> Iterator[Find]:
-    """Take the groups' z for Normal with a free scale, since the groups' sd has absorbed them."""
+    """Yield outlying groups. The scale of z is fitted, since they inflate the groups' sd."""
     labels = np.unique(column.values, return_inverse=True)[1]
     count, members = labels.max() + 1, _members(labels)
     if not _FEWEST_GROUPS <= count < len(labels):

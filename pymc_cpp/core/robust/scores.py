@@ -251,7 +251,7 @@ class WorkingModel:
 
     @cached_property
     def line(self) -> Linearised:
-        """That of all rows. The fit has found the point of those that it holds."""
+        """The linearised scores of all rows; for kept rows, at their fitted predictor."""
         mean, variance = self.target, self.noise
         if isinstance(self.posterior, LaplacePosterior):
             mean, variance = self.posterior.fit.marginal

@@ -21,7 +21,7 @@ from pymc_cpp.core.robust.scores import WorkingModel
 _ROUNDS, _CLIMBS, _SHARERS = 6, 12, 2
 _HOPELESS = 25.0  # in nats: no better mode of the hyperparameters makes up for so much
 _WORTH_A_FIT = np.log([0.1, 0.02])  # odds, to drop a row and to keep one, that a refit could turn
-_DRAG = 2.0  # times the most by which one error can move another row's score, for several errors
+_DRAG = 2.0  # a safety factor on how far one error moves another row's score; there may be several
 _SHARED = np.log(100)  # log odds within which two rows share the blame
 _CLOSE, _OTHER_SD = 1.0, 1.2  # in nats, and a factor: for a second reading
 

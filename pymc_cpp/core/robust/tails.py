@@ -76,8 +76,8 @@ def loo_scores(densities: Array, reference: Reference, kept: Array, *, discrete:
         log_tail = np.fmax(log_tail, np.minimum(densities, 0))
     z = -ndtri_exp(log_tail - np.log(2))
     mean, variance = z.mean(axis=0), z.var(axis=0)
-    # A far row's score also varies with the noise's sd. That is left to the search, so the
-    # mean stands if even further draws would not come halfway to the row.
+    # A far row's score also varies with the noise's sd, which the search fits. So the mean
+    # is not shrunk if the lowest score, extrapolated to more draws, exceeds half of it.
     nearest, near = np.quantile(z, [0, _NEAREST], axis=0)
     left_out = np.clip(2 * (2 * nearest - near), mean / np.sqrt(1 + variance), mean)
     return np.where(kept, mean / np.sqrt(1 - variance.clip(0, _MOST_LEVERAGE)), left_out)

@@ -108,7 +108,7 @@ def working_variance(noise: CleanNoise, trust: float) -> Array:
 def _additive(
     accounts: AccountPosterior, findings: Findings, trust: float, held: bool
 ) -> ExactPosterior:
-    """Give the model the account's weights and scales, and leave the level to its own noise."""
+    """Apply the account's weights and noise scales. The model's sigma still sets the level."""
     account, counts = findings.account, row_weights(accounts, findings)
     noise, model, kept = account.noise, account.working.posterior.model, account.working.counts > 0
     weights, offsets = noise.weights_and_offsets()
@@ -182,7 +182,7 @@ def _contaminated(gross: Callable[..., Likelihood], clean: Likelihood, **parts: 
 
 
 def _linked(accounts: AccountPosterior, findings: Findings) -> LaplacePosterior:
-    """New rows can expect the share of errors that the ordinary rows have."""
+    """Return the weighted posterior under a link; new rows get the training error rate."""
     plain, account = accounts.plain, findings.account
     changed = (account.errors.wrong | findings.ambiguous | (findings.probability == 1)).any()
     posterior = account.working.posterior if changed else plain
