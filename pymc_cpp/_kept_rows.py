@@ -70,13 +70,10 @@ def kept_rows(fit: Container, *others: Container) -> Container:
             )
     masks = [~np.isin(np.arange(count), x.get(DROPPED_ROWS, [])) for x in attrs]
     observed = set(fits[0]["observed_data"]) - {responses[0].name}
-    return with_only(
-        fit,
-        {
-            name: axes[0].cut(group, np.all(masks, axis=0), masks[0], observed)
-            for name, group in fits[0].items()
-        },
-    )
+    shared = np.all(masks, axis=0)
+    training = {k: x for k, x in fits[0].items() if not k.startswith("predictions")}
+    cut = {k: axes[0].cut(x, shared, masks[0], observed) for k, x in training.items()}
+    return with_only(fit, fits[0] | cut)
 
 
 def _responses(groups: dict[str, xr.Dataset], own: Attrs, first: Attrs) -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_cpp._known_rows import known_attrs
 from pymc_cpp._results import advice
 from pymc_cpp._results.containers import Container, read_groups
-from pymc_cpp._results.report import element_name
+from pymc_cpp._results.report import element_name, logger
 from pymc_cpp._routes import open_route
 from pymc_cpp._routes.base import Route
 from pymc_cpp._tables.labels import shorten
@@ -69,7 +69,7 @@ def sensitivity(
         - ``mean``, ``lower``, ``upper``: from your own draws, with all rows.
         - ``robust_mean``, ``robust_lower``, ``robust_upper``: without the dropped rows.
         - ``row``, ``row_shift``: the kept row whose removal moves ``robust_mean`` most, and by how
-          many of that posterior's sd.
+          many of that posterior's sd. Both are estimates; a near tie can go either way.
         - ``overturned_by``: the fewest kept rows found whose removal takes an end of the robust
           interval across 0. An empty list means that none were found, which is no proof.
 
@@ -110,7 +110,7 @@ def sensitivity(
     options = {"progressbar": progressbar, "with_variables": True}
     route = open_route(idata, model, X, var_name, (drop, keep, detect), refit, **options)
     model, labels = find_model(fit, model), route.labels
-    elements = named or _by_default(fit, model, len(labels))
+    elements = named or _by_default(fit, model, route)
     table = model.data if is_bambi(model) else X
     codes, units = (None, labels) if groups is None else _read_groups(groups, table, labels)
     kept, condition = ~route.find("posterior"), _Conditioner(route, elements, random_seed)
@@ -119,17 +119,18 @@ def sensitivity(
     lines: list[tuple[Any, float, list[Any]]] = []
     with np.errstate(all="ignore"), progress_bar(progressbar and route.attrs()["route"] == "fast"):
         influence = Influence(condition, kept, start, codes, level)
-        for column, sd in enumerate(influence.summary[SD]):
+        for column, spread in enumerate(np.ptp(start.values, axis=0)):
             lines.append((None, np.nan, []))
-            if sd > 0:
+            if spread > 0:
                 unit, shift = influence.strongest(column)
                 lines[-1] = units[unit], shift, units[influence.overturning(column)].tolist()
     condition.warn()
 
     estimates = np.vstack([summarise(own, level)[:SD], influence.summary[:SD]])
     result = pd.DataFrame(estimates.T, list(elements), _COLUMNS).join(
-        pd.DataFrame(lines, list(elements), ["row", "row_shift", "overturned_by"])
+        pd.DataFrame(lines, list(elements), ["row", "row_shift", "overturned_by"], object)
     )
+    result = result.astype({"row_shift": float})
     attrs = known_attrs(route.known, labels) | route.attrs()
     attrs |= {"ci_prob": level, "most": influence.most, "trusted": int(not condition.doubts)}
     result.attrs = {k: np.asarray(x).tolist() for k, x in attrs.items()}  # pandas compares attrs
@@ -177,7 +178,7 @@ def _named(fit: Fit, parameters: Any) -> Elements:
     """Return the elements that the user has named, by their variable or their own label."""
     known = [str(x) for x in fit.posterior if not str(x).endswith("__")]
     chosen: Elements = {}
-    for label in [parameters] if isinstance(parameters, str) else parameters:
+    for label in parameters if pd.api.types.is_list_like(parameters) else [parameters]:
         owners = [x for x in known if x == label or str(label).startswith(f"{x}[")]
         own = {k: x for name in owners for k, x in _elements(fit, name).items()}
         if label not in known and label not in own:
@@ -190,11 +191,17 @@ def _named(fit: Fit, parameters: Any) -> Elements:
     return chosen
 
 
-def _by_default(fit: Fit, model: Any, n: int) -> Elements:
+def _by_default(fit: Fit, model: Any, route: Route) -> Elements:
     """Return the elements of all variables that have none for each row or group."""
     shapes = {str(x): fit.values(str(x)).shape[1:] for x in fit.posterior}
-    lengths = {n, *(x.size for x in fit.observed.values())}
+    # Where responses are missing, the posterior holds those, and all responses together.
+    lengths = {
+        len(route.labels),
+        *(x.size for x in fit.observed.values()),
+        *shapes.get(route.name, ()),
+    }
     left_out = {x for x in shapes if x.endswith("__") or lengths & {*shapes[x], np.prod(shapes[x])}}
+    left_out |= {route.name, f"{route.name}_unobserved"} & set(shapes)
     if is_bambi(model):
         left_out |= {x for x in shapes if "__factor_dim" in str(fit.posterior[x].dims)}
     elif model is not None:
@@ -205,6 +212,11 @@ def _by_default(fit: Fit, model: Any, n: int) -> Elements:
         raise ValueError(
             f"Each of {shorten(shapes, 50)} has an element for each row or group. Name those "
             "that you want as parameters=."
+        )
+    if omitted := [x for x in shapes if x in left_out and not x.endswith("__")]:
+        logger.info(
+            f"The table leaves out {shorten(omitted)}, which have an element for each row or "
+            "group. To include any, name them in parameters=."
         )
     return {label: x for name in names for label, x in _elements(fit, name).items()}
 
@@ -223,16 +235,24 @@ def _values(posterior: xr.Dataset, elements: Elements) -> Array:
 def _read_groups(groups: Any, table: Any, labels: pd.Index) -> tuple[Array, pd.Index]:
     """Return each row's group as a code, (n,), and the groups' labels."""
     if isinstance(groups, str):
-        if table is None or groups not in table:
+        if groups not in (columns := list(getattr(table, "columns", ()))):
             raise ValueError(
-                f"groups={groups!r} is no column of Bambi's data or of X. Pass each row's group, "
-                f"as data[{groups!r}]."
+                f"groups={groups!r} is no column of Bambi's data or of X, which has "
+                f"{shorten(columns)}. Use one of those, or pass each row's group."
             )
         groups = table[groups]
+    # With no table at hand, labels such as 0, 1, 3 may only be the positions of the responses.
+    numbered = labels.is_monotonic_increasing and labels.isin(range(np.size(groups))).all()
     if isinstance(groups, pd.Series) and groups.index.is_unique and labels.isin(groups.index).all():
-        # Labels that only number the rows are no match for a table that was shuffled.
-        numbered = len(groups) == len(labels) and labels.equals(pd.RangeIndex(len(labels)))
-        groups = groups if numbered else groups.set_axis(groups.index.to_flat_index())[labels]
+        given, groups = groups, groups.set_axis(groups.index.to_flat_index())[labels]
+        if table is None and numbered and not given.iloc[labels].index.equals(groups.index):
+            raise ValueError(
+                "groups is ambiguous: the fit's rows are only numbered, and its index has those "
+                "numbers in another order. Pass an array in the order of the data, as "
+                "groups.to_numpy()."
+            )
+    elif numbered and table is None and "_dim_" in str(labels.name) and labels[-1] >= len(labels):
+        groups = np.asarray(groups)[labels]  # it also has the rows whose response is missing
     if np.shape(groups) != labels.shape or pd.isna(groups := pd.Index(groups)).any():
         raise ValueError(
             f"groups must give a group for each of the {len(labels)} rows with a response: in the "

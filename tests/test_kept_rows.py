@@ -47,7 +47,10 @@ def test_scores_and_checks_are_those_of_a_refit(dims):
         flat(clean, "log_likelihood", "y"), stats.norm.logpdf(Y, a + b * X, sigma)[:, RIGHT]
     )
     pm.sample_posterior_predictive(clean, model, extend_inferencedata=True, progressbar=False)
+    options = {"extend_inferencedata": True, "predictions": True, "progressbar": False}
+    pm.sample_posterior_predictive(clean, model, **options)
     cut = pymc_cpp.kept_rows(clean)
+    assert cut["predictions"]["y"].shape[2] == 50
     assert elpd(cut) == pytest.approx(elpd(line("refit", RIGHT)[0]), abs=0.7)
     np.testing.assert_array_equal(cut["observed_data"]["y"], Y[RIGHT])
     np.testing.assert_array_equal(cut["constant_data"]["x"], X[RIGHT])

@@ -45,6 +45,9 @@ _FLAGGED_GROUP = (
 )
 
 
+_ROUNDING = 1e-12  # a relative sd below this is that of a constant
+
+
 def log_dropped(labels: Any, response: Array, dropped: Array, kinds: Array) -> None:
     """Report the `dropped` rows, and count their `kinds`. All arrays have shape (n,)."""
     count, tally = dropped.sum(), Counter(kinds[dropped].tolist()).most_common()
@@ -78,7 +81,9 @@ def log_moves(before: xr.Dataset, after: xr.Dataset, n: int) -> None:
         if new.dtype.kind == "f" and n not in (new.sizes[x] for x in new.dims if x not in draws):
             old, new = before[name], new.mean(draws)
             mean, sd = old.mean(draws).to_numpy(), old.std(draws).to_numpy()
-            shifts = np.abs(new.to_numpy() - mean) / np.where(sd > 0, sd, np.inf)
+            shifts = np.abs(new.to_numpy() - mean) / np.where(
+                sd > _ROUNDING * np.abs(mean), sd, np.inf
+            )
             for flat in np.argsort(-shifts, axis=None)[:_MOVES]:
                 at = np.unravel_index(flat, mean.shape)
                 ends = "{} to {}".format(*_distinct(mean[at], new.to_numpy()[at]))

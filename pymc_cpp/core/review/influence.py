@@ -23,8 +23,8 @@ _SHARE, _AT_LEAST = 0.05, 3  # the most rows that are tried
 _HOPE = 2  # rows that go together can move an end more than their sum; beyond this, none are tried
 _STRIDE = 2 / 3
 _NEAR, _NOISE = 0.3, 0.02  # in sd: a gap that one step covers, and one that the draws cannot show
-_UNEVEN = 2  # a mean weight, for a geometric mean of 1, at which a quarter of the draws count
-_MEASURED = 3  # of the leading rows, those with uneven weights are left out in fact
+_UNEVEN = 1.3  # a mean weight, for a geometric mean of 1, above which estimates are unsafe
+_MEASURED = 3  # so many leading rows are left out in fact if their weights are uneven
 _DRAWS, _VALUES, _BATCH_VALUES = 1000, 2**26, 2**21
 MEAN, LOWER, UPPER, SD = range(4)
 Removed = frozenset[int]
@@ -44,7 +44,7 @@ def summarise(values: Array, level: float) -> Array:
 
 
 def _reweighted(given: Given, kept: Array, summary: Array) -> tuple[Array, Array]:
-    """Estimate each row's effects on a `summary`, (n, 3, k); and mark those in doubt, (n,)."""
+    """Estimate each row's effects on a `summary`, (n, 3, k); and its mean weight, (n,)."""
     stride = thinning(len(given.values), max(_DRAWS, _VALUES // len(kept))).step
     values = given.values[::stride]
     z = np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0))
@@ -58,7 +58,7 @@ def _reweighted(given: Given, kept: Array, summary: Array) -> tuple[Array, Array
     shift, square = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     growth = np.sqrt(np.maximum(square - shift**2, 0)) - 1
     effects = (shift * summary[SD])[:, None] + growth[:, None] * (summary[:SD] - summary[MEAN])
-    return effects, sums[:, 0] > _UNEVEN * len(z)
+    return effects, sums[:, 0] / len(z)
 
 
 class Influence:
@@ -113,12 +113,14 @@ class Influence:
             # No weights can undo a group: its own rows have pinned its effect.
             measured, removed = np.setdiff1d(self._units, list(removed)), frozenset()
         else:
-            rows, (estimates, uneven) = self._rows(removed), self._first
+            rows, (estimates, weights) = self._rows(removed), self._first
             if removed:
-                estimates, uneven = _reweighted(self._given(removed), rows, self._without(removed))
+                estimates, weights = _reweighted(self._given(removed), rows, self._without(removed))
             effects[rows] = estimates[rows, statistic, column]
             leading = np.argsort(-np.abs(effects))[:_MEASURED]
-            measured = leading[uneven[leading]]
+            if not removed:  # a row of high leverage may not even seem to lead
+                leading = np.union1d(leading, np.argsort(-weights)[:_MEASURED])
+            measured = leading[weights[leading] > _UNEVEN]
         for unit in measured.tolist():
             change = self._without(removed | {unit}) - self._without(removed)
             effects[unit] = change[statistic, column]
