@@ -22,6 +22,7 @@ if not logger.hasHandlers():  # as PyMC does: shown by default, and left to any 
     logger.addHandler(logging.StreamHandler())
 
 _NAMED_ROWS, _MOVES = 10, 3
+_ROUNDING = 1e-12  # a relative sd below this is that of a constant
 _AS_WELL = "explains the data about as well, and takes {rows} of them for clean."
 _MISFITS = {
     "log": f"A logarithm of the response{{subject}} {_AS_WELL} Try that, or a log link.",
@@ -43,9 +44,6 @@ _SETS = (
 _FLAGGED_GROUP = (
     " predict still bases such a group's new rows on its own data; in robust_posterior it has none."
 )
-
-
-_ROUNDING = 1e-12  # a relative sd below this is that of a constant
 
 
 def log_dropped(labels: Any, response: Array, dropped: Array, kinds: Array) -> None:
