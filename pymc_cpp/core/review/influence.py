@@ -23,7 +23,9 @@ _SHARE, _AT_LEAST = 0.05, 3  # the most rows that are tried
 _HOPE = 2  # rows that go together can move an end more than their sum; beyond this, none are tried
 _STRIDE = 2 / 3
 _NEAR, _NOISE = 0.3, 0.02  # in sd: a gap that one step covers, and one that the draws cannot show
-_UNEVEN = 1.3  # a mean weight, for a geometric mean of 1, above which estimates are unsafe
+# A row's mean weight, for a geometric mean of 1, above which its estimate is too rough to report;
+# and too rough even to rank it, since only a quarter of the draws count.
+_UNEVEN, _VERY_UNEVEN = 1.3, 2
 _MEASURED = 3  # so many leading rows are left out in fact if their weights are uneven
 _DRAWS, _VALUES, _BATCH_VALUES = 1000, 2**26, 2**21
 MEAN, LOWER, UPPER, SD = range(4)
@@ -118,9 +120,9 @@ class Influence:
                 estimates, weights = _reweighted(self._given(removed), rows, self._without(removed))
             effects[rows] = estimates[rows, statistic, column]
             leading = np.argsort(-np.abs(effects))[:_MEASURED]
-            if not removed:  # a row of high leverage may not even seem to lead
+            if reported := statistic == MEAN:  # a row of high leverage may not even seem to lead
                 leading = np.union1d(leading, np.argsort(-weights)[:_MEASURED])
-            measured = leading[weights[leading] > _UNEVEN]
+            measured = leading[weights[leading] > (_UNEVEN if reported else _VERY_UNEVEN)]
         for unit in measured.tolist():
             change = self._without(removed | {unit}) - self._without(removed)
             effects[unit] = change[statistic, column]
