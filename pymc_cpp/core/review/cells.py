@@ -178,11 +178,11 @@ class CellModel:
         for rows in patterns.values():
             gaps = np.flatnonzero(aside[rows[0]])
             covariance = np.linalg.inv(precision[np.ix_(gaps, gaps)])
-            guesses = -pull[np.ix_(rows, gaps)] @ covariance
+            guesses = -pull[np.ix_(np.array(rows), gaps)] @ covariance
             rest = diagonal - np.sum(precision[gaps] * (covariance @ precision[gaps]), axis=0)
             rest[gaps] = 1 / np.diag(covariance)
             mean[rows] = centred[rows] - (pull[rows] + guesses @ precision[gaps]) / rest
-            mean[np.ix_(rows, gaps)], variance[rows] = guesses, 1 / rest
+            mean[np.ix_(np.array(rows), gaps)], variance[rows] = guesses, 1 / rest
         return self._mean + mean, self._scale * np.sqrt(variance)
 
     def judge(self, rows: Array, misfit: Array, blamed: Array) -> Cells:
