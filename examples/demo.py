@@ -6,6 +6,7 @@ their errors are documented. On data with none, expect cleaning to change little
 
 import argparse
 import logging
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -27,6 +28,7 @@ def main():
     parser.add_argument("--picture", type=Path, default=Path("build/demo.png"))
     picture = parser.parse_args().picture
     logging.getLogger("pymc").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # no matter at this size
     auctions = data("openintro", "mariokart").set_index("rownames")
     auctions["new"] = auctions["cond"] == "new"
     auctions["photo"] = auctions["stock_photo"] == "yes"

@@ -76,6 +76,7 @@ def test_jackknife_plus_matches_mapie(level):
 @pytest.mark.parametrize("interval", ["jackknife+", "predictive"])
 @pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:The training rows have two readings")
+@pytest.mark.filterwarnings("ignore::pymc_cpp.MisfitWarning")  # a few samples earn it by chance
 def test_coverage_under_contamination(interval):
     outcomes = []
     for seed in range(40):
