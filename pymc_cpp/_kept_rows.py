@@ -5,9 +5,9 @@ import re
 import numpy as np
 import xarray as xr
 
+from pymc_cpp._preparation import Attrs
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.rows import ROW_COUNT, RowAxes, observed_name
-from pymc_cpp._routes.base import Attrs
 from pymc_cpp.readers.fit import DROPPED_ROWS
 
 

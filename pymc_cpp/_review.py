@@ -7,7 +7,7 @@ from pymc_cpp._results import report
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.cached import cached_property
 from pymc_cpp.core.model.columns import TrainingColumn
-from pymc_cpp.core.review.cells import CellModel, Cells
+from pymc_cpp.core.review.cells import CellFindings, CellModel
 from pymc_cpp.core.review.expected import hold_on_slopes, tail_probability
 from pymc_cpp.core.review.misfit import find_misfit, response_moments
 from pymc_cpp.core.review.slips import Slip, likeliest_slip
@@ -37,8 +37,6 @@ class Review:
     ----------
     labels : pandas.Index
     findings : Findings
-    known_wrong, known_right : ndarray of bool
-        The rows of ``drop`` and of ``keep``.
     """
 
     def __init__(
@@ -51,7 +49,7 @@ class Review:
         self._specification, self._accounts = specification, accounts
         self.labels, self.findings = specification.labels, findings
         none = np.zeros(len(self.labels), dtype=bool)
-        self.known_wrong, self.known_right, _ = known or KnownRows(none, none)
+        self._known = known or KnownRows(none, none)
         self.above = findings.account.standardised > 0
 
     @cached_property
@@ -87,7 +85,7 @@ class Review:
         chance = tail_probability(self._accounts, self.findings.account)
         return chance * len(chance) < FALSE_LEADS
 
-    def cells(self, rows: Array, misfit: Array) -> Cells:
+    def cells(self, rows: Array, misfit: Array) -> CellFindings:
         """Judge m `rows`. The `misfit` ones, (n,), have a wrong response or a wrong predictor."""
         blamed = np.zeros((len(rows), len(self.columns)), dtype=bool)
         places = [x.place for x in self.columns]
@@ -97,14 +95,14 @@ class Review:
         return self.cell_model.judge(rows, misfit[rows], blamed)
 
     @cached_property
-    def _dropped_cells(self) -> tuple[Array, Cells]:
+    def _dropped_cells(self) -> tuple[Array, CellFindings]:
         rows = np.flatnonzero(self.findings.outlier)
         return rows, self.cells(rows, self.findings.outlier)
 
     @cached_property
-    def all_cells(self) -> tuple[Array, Cells]:
+    def all_cells(self) -> tuple[Array, CellFindings]:
         """The indices of all rows that the user has not vouched for, and their cells."""
-        rows = np.flatnonzero(~self.known_right)
+        rows = np.flatnonzero(~self._known.keep)
         return rows, self.cells(rows, self.findings.outlier | self.far)
 
     def describe_cell(self, row: int, column: int, *, far: bool) -> str:
@@ -135,7 +133,7 @@ class Review:
         }
         for doubt, marks in doubts.items():
             texts[marks] = [f"{x}; {doubt}" if "predictor" in x else doubt for x in texts[marks]]
-        return with_users_word(texts, KnownRows(self.known_wrong, self.known_right))
+        return with_users_word(texts, self._known)
 
     def diagnostics(self) -> dict[str, Array]:
         """Return the flags as ``cpp_diagnostics`` holds them."""
@@ -155,7 +153,7 @@ class Review:
         if (dropped := self.findings.outlier).any():
             kinds = np.where(self.above, "above what is expected", "below what is expected")
             kinds = np.where(self._wrong_predictor(), "with a wrong predictor", kinds)
-            kinds = np.where(self.known_wrong, "by your word", kinds)
+            kinds = np.where(self._known.drop, "by your word", kinds)
             report.log_dropped(self.labels, self.columns[0].values, dropped, kinds)
 
     def warn_of_misfit(self) -> None:
@@ -187,7 +185,7 @@ class Review:
 
     def _common_slip(self) -> Slip | None:
         """Return any slip that the dropped responses share."""
-        rows = self.findings.outlier & ~self._wrong_predictor() & ~self.known_wrong
+        rows = self.findings.outlier & ~self._wrong_predictor() & ~self._known.drop
         if rows.sum() < 2:
             return None
         mean, sd = (x[rows] for x in response_moments(self.findings))

@@ -35,11 +35,11 @@ class RowAxes(NamedTuple):
             )
         return cls(responses.dims[: (end := sizes.index(count) + 1)], responses.shape[:end])
 
-    def _own_dims(self, variable: xr.DataArray, shape: tuple[int, ...]) -> list[Hashable]:
-        """Return a variable's dimensions of that shape that count the rows, if it has any."""
+    def _own_dims(self, variable: xr.DataArray) -> list[Hashable]:
+        """Return a variable's dimensions that count the rows, if it has any."""
         dims = [x for x in variable.dims if x in self.dims or _UNNAMED.fullmatch(str(x))]
-        dims = list(self.dims) if set(self.dims) <= set(dims) else dims[: len(shape)]
-        return dims if tuple(variable.sizes[x] for x in dims) == shape else []
+        dims = list(self.dims) if set(self.dims) <= set(dims) else dims[: len(self.shape)]
+        return dims if tuple(variable.sizes[x] for x in dims) == self.shape else []
 
     def cut(
         self, group: xr.Dataset, kept: Array, earlier: Array, spared: Collection[Hashable] = ()
@@ -52,7 +52,7 @@ class RowAxes(NamedTuple):
         for name, x in group.data_vars.items():
             if name in spared and not set(self.dims) <= set(x.dims):
                 variables[name] = x
-            elif dims := self._own_dims(x, self.shape):
+            elif dims := self._own_dims(x):
                 variables[name] = _flattened(x, dims).isel({_merged(dims): kept})
             else:
                 dim = _merged(list(self.dims))

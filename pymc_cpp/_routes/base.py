@@ -1,17 +1,16 @@
 """What both routes give. The table, the report and the cleaned fit are written on this alone."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cpp._preparation import Attrs
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.robust.driver import KnownRows
 from pymc_cpp.readers.variables import Terms
-
-Attrs = dict[str, Any]
 
 
 class Conditioned(NamedTuple):

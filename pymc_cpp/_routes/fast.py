@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_cpp._preparation import checked_robust_fit
+from pymc_cpp._preparation import Attrs, checked_robust_fit
 from pymc_cpp._results import advice
 from pymc_cpp._results.pareto import pareto_smooth
-from pymc_cpp._routes.base import Attrs, Conditioned, Route
+from pymc_cpp._routes.base import Conditioned, Route
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
 from pymc_cpp._util.threads import single_threaded_blas
@@ -49,7 +49,8 @@ class FastRoute(Route):
     ) -> None:
         self.name, self.labels, self.known = specification.name, specification.labels, known
         self._specification, self._total, self._progressbar = specification, total, progressbar
-        self._open_general, self._general = general, list[Route]()
+        self._open_general = general
+        self._general: Route | None = None
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -71,11 +72,9 @@ class FastRoute(Route):
     def columns(self) -> dict[str, Array]:
         """See `Route`."""
         with self._working():
-            reason, observed = (
-                self._review.reasons(kept_too=True),
-                self._specification.model.response,
-            )
+            reason = self._review.reasons(kept_too=True)
             expected, sd, leverage = clean_moments(self._robust)
+        observed = self._specification.model.response
         if self._specification.attrs["likelihood"] == VonMises.__name__:
             observed, expected = nearest_turn(observed, 0.0), nearest_turn(expected, 0.0)
         columns = {"observed": observed, "expected": expected, "sd": sd, "reason": reason}
@@ -93,13 +92,11 @@ class FastRoute(Route):
             free, attrs, doubt = _draw(self._variables, kept, start, self._total, generator)
         if self._variables.shares_responses:
             doubt = f"The dropped responses still enter another observed variable. {doubt}".strip()
-        if doubt and self._open_general is not None and not self._general:
+        if doubt and self._open_general is not None and self._general is None:
             with suppress(UnsupportedError):  # as where all rows have one density
-                self._general.append(
-                    self._open_general(f"the fast posterior failed its check. {doubt}")
-                )
-        if doubt and self._general and len(self._general[0].labels) == len(kept):
-            result = self._general[0].condition(kept, generator)
+                self._general = self._open_general(f"the fast posterior failed its check. {doubt}")
+        if doubt and self._general and len(self._general.labels) == len(kept):
+            result = self._general.condition(kept, generator)
         else:
             with self._working():
                 advice.warn_of_row_summaries(self._variables.still_with_all_rows(kept))
@@ -117,7 +114,7 @@ class FastRoute(Route):
 
     def attrs(self) -> Attrs:
         """See `Route`."""
-        attrs = self._general[0].attrs() if self._general else {}
+        attrs = self._general.attrs() if self._general else {}
         return attrs if attrs.get("refits") else {"route": "fast", "refits": 0}
 
 

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_cpp._known_rows import read_known_rows
+from pymc_cpp._preparation import Attrs
 from pymc_cpp._results import advice, report
 from pymc_cpp._review import FALSE_LEADS, with_users_word
-from pymc_cpp._routes.base import Attrs, Conditioned, Route
+from pymc_cpp._routes.base import Conditioned, Route
 from pymc_cpp._tables import Table
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.errors import explained
@@ -31,7 +32,7 @@ from pymc_cpp.readers.pymc.model.forests import is_bart
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
-from pymc_cpp.readers.pymc.variables.graph_variables import GraphDraws
+from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws
 from pymc_cpp.readers.variables import Draws, Terms
 from pymc_cpp.refit.likelihood import RowLikelihood
 from pymc_cpp.refit.sampler import Refitter
@@ -79,7 +80,6 @@ class GeneralRoute(Route):
         if fit.stuck:
             warn(f"{fit.stuck} Until then, distrust the result.")
         self._graph, self.labels = check.graph, self._likelihood.labels
-        self._has_mean = self._likelihood.has_mean
         if tidied:
             self._tidy = partial(draws.tidied, spec, fit, check.graph.fit)
         # Rows that the model only numbers take the labels that they have in the user's table.
@@ -124,9 +124,12 @@ class GeneralRoute(Route):
         return self._judge(refit.draws, refit.responses, ~masked)
 
     @cached_property
+    def _own_draws(self) -> Draws:
+        return {x: self._graph.draws(x) for x in self._graph.free}
+
+    @cached_property
     def _by_own_draws(self) -> tuple[Array, Array | None]:
-        draws = {x: self._graph.draws(x) for x in self._graph.free}
-        return self._judge(draws, None, np.ones(len(self.labels), dtype=bool))
+        return self._judge(self._own_draws, None, np.ones(len(self.labels), dtype=bool))
 
     @cached_property
     def _findings(self) -> tuple[Array, Array, Array | None]:
@@ -143,7 +146,9 @@ class GeneralRoute(Route):
             )
         for _ in range(_MOST_REFITS):
             scores, replicates = self._without(masked)
-            amounts = replicates[..., 0] if replicates is not None and self._has_mean else None
+            amounts = (
+                replicates[..., 0] if replicates is not None and self._likelihood.has_mean else None
+            )
             signed = tails.signed(scores, self._likelihood.responses[:, 0], amounts)
             probability = tails.error_probability(signed, self.known)
             # A suspect stays masked, so that it cannot hide itself again. A row near the edge
@@ -163,7 +168,7 @@ class GeneralRoute(Route):
         observed = expected = sd = np.full(len(responses), np.nan)
         if responses.shape[1] == 1:
             observed = responses[:, 0].astype(float)
-            if replicates is not None and self._has_mean:
+            if replicates is not None and self._likelihood.has_mean:
                 expected, sd = replicates.mean(axis=0)[:, 0], replicates.std(axis=0)[:, 0]
         return observed, expected, sd
 
@@ -180,7 +185,7 @@ class GeneralRoute(Route):
             return dropped
         responses, found = self._likelihood.responses, dropped & ~self.known.drop
         kinds = self._sides() if searched else np.full(len(dropped), "")
-        values = responses[:, 0] if self._has_mean else np.full(len(dropped), np.nan)
+        values = responses[:, 0] if self._likelihood.has_mean else np.full(len(dropped), np.nan)
         report.log_dropped(
             self.labels,
             values,
@@ -232,7 +237,7 @@ class GeneralRoute(Route):
 
     def own_terms(self) -> Terms:
         """See `Route`."""
-        return self._terms({x: self._graph.draws(x) for x in self._graph.free}, None)
+        return self._terms(self._own_draws, None)
 
     def attrs(self) -> Attrs:
         """See `Route`."""

@@ -50,13 +50,15 @@ def is_time(cell: Any) -> bool:
 
 def may_be_time(cell: Any) -> bool:
     """Tell whether a cell `is_time`, or spells one in a way that may be ambiguous."""
+    if is_time(cell):
+        return True
     text = str(cell)
-    if not is_time(cell) and len(text) >= _SHORTEST_TIME and any(map(str.isdigit, text)):
+    if len(text) >= _SHORTEST_TIME and any(map(str.isdigit, text)):
         number = as_number(cell) is not None  # such as 20060301
         for read in [datetime.fromisoformat] + [pd.Period, pd.Timedelta] * (not number):
             with suppress(ValueError, OverflowError):
                 return getattr(read(text), "year", _YEARS[0]) in _YEARS
-    return is_time(cell)
+    return False
 
 
 def _comparable(column: Column, labels: list[Any]) -> tuple[pd.Index, pd.Index] | None:

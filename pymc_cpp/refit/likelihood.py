@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
@@ -107,7 +106,7 @@ class RowLikelihood:
     @cached_property
     def _simulate(self) -> Any:
         graph, rv = self.graph, self.rv
-        known = {x: pt.constant(np.asarray(v, x.dtype)) for x, v in graph.data.items()}
+        known = graph.data_as_constants()
         given = {
             x: graph.placeholder[x.name] for x in graph.model.basic_RVs if x.name in graph.free
         }

@@ -124,7 +124,7 @@ class Refitter:
     @cached_property
     def _model(self) -> pm.Model:
         likelihood, graph, own = self._likelihood, self._graph, self._graph.model
-        known = {x: pt.constant(np.asarray(v, x.dtype)) for x, v in graph.data.items()}
+        known = graph.data_as_constants()
         with pm.Model(model=None) as model:
             kept = pm.Data(_KEPT, np.ones(len(likelihood.responses)))
             responses = pm.Data(_FILL, likelihood.responses)

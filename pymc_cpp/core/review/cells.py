@@ -36,7 +36,7 @@ _MOST_ROWS = 3000  # that the Normal is fitted to
 _ROWS_PER_COLUMN = 3  # with fewer, each column is judged by itself
 
 
-class Cells(NamedTuple):
+class CellFindings(NamedTuple):
     """What is found in m rows and k columns. All shapes are (m, k).
 
     Attributes
@@ -185,7 +185,7 @@ class CellModel:
             mean[np.ix_(np.array(rows), gaps)], variance[rows] = guesses, 1 / rest
         return self._mean + mean, self._scale * np.sqrt(variance)
 
-    def judge(self, rows: Array, misfit: Array, blamed: Array) -> Cells:
+    def judge(self, rows: Array, misfit: Array, blamed: Array) -> CellFindings:
         """Find the wrong cells in some rows.
 
         Parameters
@@ -214,4 +214,4 @@ class CellModel:
         too = np.abs(u - mean)[:, 0] > self._cuts[2] * sd[:, 0]
         wrong[:, 0] = np.where(wrong[:, 1:].any(axis=1), too & self._judged[0], misfit)
         far = self._extreme[rows] | (cuts == 0)
-        return Cells(*(x[:, :k] for x in (wrong, code, self._gross[rows], far, mean, sd)))
+        return CellFindings(*(x[:, :k] for x in (wrong, code, self._gross[rows], far, mean, sd)))

@@ -86,13 +86,12 @@ class Influence:
         level: float,
     ) -> None:
         self._condition, self._kept, self._level = condition, kept, level
-        self._grouped = groups is not None
         self._unit_of = np.arange(len(kept)) if groups is None else groups
         self._units = np.unique(self._unit_of[kept])
         self.summary = summarise(start.values, level)
         self._summaries: dict[Removed, Array] = {frozenset(): self.summary}
         self._latest: tuple[Removed, Given] = frozenset(), start
-        self._first = None if self._grouped else _reweighted(start, kept, self.summary)
+        self._first = _reweighted(start, kept, self.summary) if groups is None else None
         self.most = min(max(int(_SHARE * len(self._units)), _AT_LEAST), len(self._units) - 1)
 
     def _rows(self, removed: Removed) -> Array:

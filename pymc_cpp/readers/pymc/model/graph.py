@@ -116,6 +116,10 @@ class ModelGraph:
         self._add_data(variables)
         return copies
 
+    def data_as_constants(self) -> dict[Variable, Variable]:
+        """Map the data's placeholders to constants, for a graph that is to be compiled."""
+        return {x: pt.constant(np.asarray(v, x.dtype)) for x, v in self.data.items()}
+
     def uses(self, *copies: Variable) -> set[str]:
         """Name the free variables whose values some copied expressions depend on."""
         names = {self._names.get(leaf) for leaf in sources(copies)}

@@ -99,7 +99,7 @@ class GraphDraws:
         if not (idle := self._idle_variables()):
             return {}
         given = {x: graph.placeholder[x.name] for x in graph.model.basic_RVs if x.name in free}
-        data = {x: pt.constant(np.asarray(v, x.dtype)) for x, v in graph.data.items()}
+        data = graph.data_as_constants()
         given |= {x: data[graph.placeholder[x.name]] for x in graph.model.observed_RVs}
         responses = graph.placeholder[self.rv.name]
         copies = response_copies(graph, self.rv, idle) if self.impute else []
