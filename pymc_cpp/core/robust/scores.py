@@ -261,6 +261,11 @@ class WorkingModel:
         """Condition on the rows, with `weights` on their precisions and `offsets` in their sd."""
         matrices = replace(self.matrices, noise=self._row_effect + self.noise / weights)
         target = self.target - offsets * np.sqrt(self.noise)
+        if np.ndim(weights) and isinstance(self.posterior, LaplacePosterior):
+            # Weights that discount a long tail would move the mean far from where the scores are
+            # linearised. So the rows keep the level that the user's likelihood gives them.
+            precision = self.counts * weights / self.noise
+            target = target - np.average(target - self.line.point, weights=precision)
         gaussian = condition(matrices, target, self.counts)
         mean, variance = target - gaussian.loo.residual, gaussian.loo.latent + self._row_effect
         return Fitted(gaussian, mean, variance, self.line.scores(mean, variance))

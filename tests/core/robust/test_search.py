@@ -36,8 +36,8 @@ def suspects(X, y, **options):
     return recorded(pymc_cpp.outliers, conjugate(X, y, **options))[0].sort_index()
 
 
-def searched(fit, prior):
-    plain = central_posterior(read_fit(Fit(groups(fit)), None, None, None).model)
+def searched(fit, prior, model=None):
+    plain = central_posterior(read_fit(Fit(groups(fit)), model, None, None).model)
     none = np.zeros(len(plain.model.response), dtype=bool)
     posterior = AccountPosterior(plain, prior, none, none)
     search = Search(posterior, posterior.score(Errors(0 * none), None, move=False))
@@ -181,13 +181,27 @@ def test_ties_hide_no_code(tied, count):
     assert suspects(X, y).outlier[:count].all()
 
 
-def test_real_costs_are_heavier_than_a_gamma_and_are_kept():
+def medical_costs():
     costs = data("Ecdat", "MedExp").query("med > 0")[::5]
     with pm.Model() as model:
         mean = pm.math.exp(pm.Normal("a", 5, 3) + pm.Normal("b") * pm.Data("x", costs.age / 20))
         shape = pm.Exponential("shape", 1)
         pm.Gamma("y", shape, shape / mean, observed=costs.med)
-    fit = kept("errors medical costs", lambda: sample(model, 100))
+    return costs, model, kept("errors medical costs", lambda: sample(model, 100))
+
+
+@np.errstate(all="ignore")
+def test_under_a_link_an_accounts_score_does_not_depend_on_where_its_fit_began():
+    _, model, fit = medical_costs()
+    search = searched(fit, ErrorPrior(), model)
+    account = search.null
+    for _ in range(4):
+        account = search.posterior.score(account.errors, account)
+        assert account.log_posterior == pytest.approx(search.null.log_posterior, abs=2)
+
+
+def test_real_costs_are_heavier_than_a_gamma_and_are_kept():
+    costs, model, fit = medical_costs()
     table = recorded(pymc_cpp.outliers, fit, model=model)[0]
     assert table.outlier.mean() < 0.005
     assert table.observed[~table.outlier].sum() > 0.75 * costs.med.sum()
