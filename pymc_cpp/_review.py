@@ -128,7 +128,7 @@ class Review:
                 texts[row_set.rows] = _SET_REASONS[row_set.kind].format(row_set.describe())
         other = np.zeros(len(texts), bool) if findings.rival is None else findings.rival
         doubts = {
-            "is an error in another reading, which is about as good": other & ~findings.outlier,
+            "is an error in another reading, which is nearly as good": other & ~findings.outlier,
             "contradicts another row, and no third one decides": findings.ambiguous,
         }
         for doubt, marks in doubts.items():

@@ -207,6 +207,17 @@ def test_where_the_flags_jump_the_sd_does_not_and_it_warns_of_two_readings():
     assert "two readings" not in at(0.0)[2] + at(12.0)[2]
 
 
+def test_a_less_likely_reading_is_warned_of_if_it_would_move_the_mean_far():
+    X, y, _, _ = regression(300, seed=3)
+    wrong, unlikely = np.arange(300) < 30, []
+    for shift in np.arange(3, 4.5, 0.05):
+        table, said = recorded(pymc_cpp.outliers, conjugate(X, y + shift * wrong))
+        if 0.3 < abs(table.probability.iloc[10] - 0.5) < 0.45:  # odds of 4 to 19
+            unlikely.append("two readings" in said)
+    assert unlikely
+    assert all(unlikely)
+
+
 @pytest.mark.parametrize(("code", "biased"), [(30, False), (9999, True)])
 def test_a_prior_that_a_code_has_scaled_is_warned_of(code, biased):
     X, _, _, _ = regression(200, 1)

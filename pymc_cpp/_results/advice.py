@@ -116,7 +116,7 @@ def warn_of_rival(labels: Any, outlier: Array, rival: Array | None) -> None:
     """Say that other flags would do about as well."""
     if rival is not None and (disputed := outlier != rival).any():
         warn(
-            f"The training rows have two readings that score alike, with {outlier.sum()} and with "
+            f"The training rows have two readings, both plausible, with {outlier.sum()} and with "
             f"{rival.sum()} outliers. The first is used; a slight change of the data could bring "
             f"the other, and with it other predictions or sd. They differ on the rows "
             f"{name_rows(labels[disputed])}. Check those, and mend or drop any that are wrong."

@@ -233,12 +233,19 @@ class Search:
         return Findings(probability, account, log_odds, len(scored) > 1, pairs, rival)
 
     def _rival(self, chosen: Scored, ambiguous: Array) -> Array | None:
-        """Find an account as good as the chosen one, with another mean or another noise."""
+        """Find an account about as good as the chosen one, with another mean or another noise.
+
+        With odds ``o`` and a mean ``d`` posterior sd away, it adds about ``o * d**2`` to the mean's
+        variance. So the farther it lies, the lower its odds may be. Not so among a few outcomes:
+        a steeper curve with some errors lies far off, and has fair odds, in clean data too.
+        """
+        farthest = np.inf if self.posterior.outcomes is None else 1.0
         for other in self.scored.values():
             disputed = (other.errors.wrong != chosen.errors.wrong) & ~ambiguous
-            if other.log_weight > chosen.log_weight - _CLOSE and disputed.sum() > 1:
-                moved = np.median((other.mean - chosen.mean) ** 2 / self.best.fitted.variance) > 1
-                if moved or abs(np.log(other.sd / chosen.sd)) > np.log(_OTHER_SD):
+            if (gap := chosen.log_weight - other.log_weight) < _HOPELESS and disputed.sum() > 1:
+                squares = np.median((other.mean - chosen.mean) ** 2 / self.best.fitted.variance)
+                differs = squares > 1 or abs(np.log(other.sd / chosen.sd)) > np.log(_OTHER_SD)
+                if differs and gap < _CLOSE + np.log(np.clip(squares, 1, farthest)):
                     return other.errors.wrong
         return None
 
