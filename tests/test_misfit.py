@@ -111,7 +111,7 @@ def test_the_report_says_what_went_and_what_moved(caplog):
     y = pd.Series(
         x + np.random.default_rng(0).normal(0, 0.1, 50), pd.date_range("2020", periods=50)
     )
-    y.iloc[[45, 48, 3]] += 5, 9, -4
+    y.iloc[[45, 48, 3]] += np.array([5, 9, -4])
     X = pd.DataFrame({"one": 1.0, "x": x}, y.index)
     fit = pymc_cpp.sample_conjugate(X, y, random_seed=0)
     with caplog.at_level(logging.INFO, "pymc_cpp"):

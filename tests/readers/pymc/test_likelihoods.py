@@ -263,7 +263,7 @@ def test_missing_counts_and_a_column_of_them():
     np.testing.assert_allclose(
         found.prediction, table(expected[1], expected[2], model=expected[0]).prediction
     )
-    with pytest.warns(pm.ImputationWarning):
+    with pytest.warns(pm.exceptions.ImputationWarning):
         model = glms.build("poisson", y=np.ma.array(y, mask=np.arange(glms.N) < 3))
     result = pymc_cpp.predict(
         kept("glm missing", lambda: sample(model, 200)), expected[2], model=model
