@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cpp._tables.labels import KnownLabels, shorten, storable
+from pymc_cpp._tables.row_numbers import renumbered
 from pymc_cpp._util.arguments import flag
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.robust.driver import KnownRows
@@ -14,9 +15,11 @@ from pymc_cpp.core.robust.driver import KnownRows
 _NAMED = 5
 
 
-def read_known_rows(labels: pd.Index, drop: Any, keep: Any, detect: Any) -> KnownRows:
-    """Check the three arguments against the labels of the training rows."""
-    dropped, kept = _select(labels, drop, "drop"), _select(labels, keep, "keep")
+def read_known_rows(
+    labels: pd.Index, drop: Any, keep: Any, detect: Any, *, numbered: bool
+) -> KnownRows:
+    """Check the three arguments against the training rows' labels, which may be `only_numbered`."""
+    dropped, kept = _select(labels, drop, "drop", numbered), _select(labels, keep, "keep", numbered)
     if (both := dropped & kept).any():
         raise ValueError(
             f"The rows {shorten(labels[both], _NAMED)} are in both drop and keep. Take them out of "
@@ -30,7 +33,7 @@ def read_known_rows(labels: pd.Index, drop: Any, keep: Any, detect: Any) -> Know
     return KnownRows(dropped, kept, flag(detect, "detect"))
 
 
-def _select(labels: pd.Index, rows: Any, argument: str) -> Array:
+def _select(labels: pd.Index, rows: Any, argument: str, numbered: bool) -> Array:
     """Mark the rows that an argument names, with shape (n,)."""
     selected = np.zeros(len(labels), dtype=bool)
     if rows is None:
@@ -63,6 +66,7 @@ def _select(labels: pd.Index, rows: Any, argument: str) -> Array:
                 f"{argument} has {len(mask)} booleans for {len(labels)} training rows with a "
                 "response. Pass a boolean Series that is indexed by the rows' labels."
             )
+        values = renumbered(values, labels, argument) if numbered else values
         # A Series over the whole table also has the rows that lack a response.
         spare = ~values.index.isin(labels) & labels.isin(values.index).all()
         values = values.index[mask & ~spare]

@@ -129,7 +129,8 @@ class Predictor:
             self._as_read = read_fit(
                 fit, model, var_name, None if X is None else read_table(X, "X")
             )
-            self._known = read_known_rows(self._as_read.labels, drop, keep, detect)
+            labels, numbered = self._as_read.labels, self._as_read.numbered
+            self._known = read_known_rows(labels, drop, keep, detect, numbered=numbered)
             self._specification = replace(self._as_read, linearise_without=None, table=None)
             self._samples = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
             self._prepare(idata)

@@ -14,6 +14,7 @@ from pymc_cpp._results.report import element_name, logger
 from pymc_cpp._routes import open_route
 from pymc_cpp._routes.base import Route
 from pymc_cpp._tables.labels import shorten
+from pymc_cpp._tables.row_numbers import renumbered
 from pymc_cpp._util.arguments import Seed, probability, seed_entropy
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.progress import progress_bar
@@ -112,7 +113,7 @@ def sensitivity(
     model, labels = find_model(fit, model), route.labels
     elements = named or _by_default(fit, model, route)
     table = model.data if is_bambi(model) else X
-    codes, units = (None, labels) if groups is None else _read_groups(groups, table, labels)
+    codes, units = (None, labels) if groups is None else _read_groups(groups, table, route)
     kept, condition = ~route.find("posterior"), _Conditioner(route, elements, random_seed)
     own = _values(fit.posterior, elements)
     start = Given(own, route.own_terms()) if kept.all() else condition(kept)
@@ -232,7 +233,7 @@ def _values(posterior: xr.Dataset, elements: Elements) -> Array:
     )
 
 
-def _read_groups(groups: Any, table: Any, labels: pd.Index) -> tuple[Array, pd.Index]:
+def _read_groups(groups: Any, table: Any, route: Route) -> tuple[Array, pd.Index]:
     """Return each row's group as a code, (n,), and the groups' labels."""
     if isinstance(groups, str):
         if groups not in (columns := list(getattr(table, "columns", ()))):
@@ -241,18 +242,13 @@ def _read_groups(groups: Any, table: Any, labels: pd.Index) -> tuple[Array, pd.I
                 f"{shorten(columns)}. Use one of those, or pass each row's group."
             )
         groups = table[groups]
-    # With no table at hand, labels such as 0, 1, 3 may only be the positions of the responses.
-    numbered = labels.is_monotonic_increasing and labels.isin(range(np.size(groups))).all()
+    labels = route.labels
+    if route.numbered and isinstance(groups, pd.Series):
+        groups = renumbered(groups, labels, "groups")
+    elif route.numbered and np.shape(groups) == (labels[-1] + 1,):
+        groups = np.asarray(groups)[labels]  # it also has any rows whose response is missing
     if isinstance(groups, pd.Series) and groups.index.is_unique and labels.isin(groups.index).all():
-        given, groups = groups, groups.set_axis(groups.index.to_flat_index())[labels]
-        if table is None and numbered and not given.iloc[labels].index.equals(groups.index):
-            raise ValueError(
-                "groups is ambiguous: the fit's rows are only numbered, and its index has those "
-                "numbers in another order. Pass an array in the order of the data, as "
-                "groups.to_numpy()."
-            )
-    elif numbered and table is None and "_dim_" in str(labels.name) and labels[-1] >= len(labels):
-        groups = np.asarray(groups)[labels]  # it also has the rows whose response is missing
+        groups = groups.set_axis(groups.index.to_flat_index())[labels]
     if np.shape(groups) != labels.shape or pd.isna(groups := pd.Index(groups)).any():
         raise ValueError(
             f"groups must give a group for each of the {len(labels)} rows with a response: in the "

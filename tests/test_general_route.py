@@ -13,8 +13,10 @@ import pytest
 from helpers import flat, kept, recorded, sample, unfitted
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from scipy import special, stats
 
 import pymc_cpp
+from pymc_cpp._routes import open_route
 from pymc_cpp.refit.sampler import _interruptible
 
 QUIET = {"progressbar": False}
@@ -128,21 +130,42 @@ def series():
     return y + 50 * (np.arange(60) == 30)
 
 
-@pytest.mark.slow
-def test_a_response_that_enters_the_next_term_is_treated_as_missing():
+def with_lags():
     def density(y, rho):
         return -((y - rho * pt.concatenate([[0.0], y[:-1]])) ** 2) / 2
 
     with pm.Model() as model:
-        pm.CustomDist("y", pm.Normal("rho", 0, 10), logp=density, observed=(y := series()))
-    result, said = clean(kept("general lags", lambda: sample(model)), model)
+        pm.CustomDist("y", pm.Normal("rho", 0, 10), logp=density, observed=series())
+    return kept("general lags", lambda: sample(model)), model
+
+
+def exact_rho(seen):
+    """The posterior mean and sd, from the joint Normal distribution of the rows that are seen."""
+    rho, scores = np.linspace(0.01, 1.1, 300), []
+    for root in np.linalg.inv(np.eye(60) - rho[:, None, None] * np.eye(60, k=-1))[:, seen]:
+        scores.append(stats.multivariate_normal.logpdf(series()[seen], cov=root @ root.T))
+    mean = rho @ (weights := special.softmax(scores))
+    return mean, np.sqrt((rho - mean) ** 2 @ weights)
+
+
+@pytest.mark.slow
+def test_a_response_that_enters_the_next_term_is_treated_as_missing():
+    result, said = clean(*with_lags())
     assert (list(result["posterior"].attrs["dropped_rows"]), said) == ([30], "")
-    rho, seen = np.linspace(0, 1.5, 1000), np.delete(np.arange(1, 60), [29, 30])
-    squares = np.square(y[seen] - rho[:, None] * y[seen - 1]).sum(axis=1)
-    squares += (y[31] - rho**2 * y[29]) ** 2 / (1 + rho**2) + np.log(1 + rho**2)
-    mean = np.average(rho, weights=(weights := np.exp(-squares / 2)))
-    sd = np.sqrt(np.average((rho - mean) ** 2, weights=weights))
-    assert_agree(flat(result, "posterior", "rho"), mean, sd)
+    assert_agree(flat(result, "posterior", "rho"), *exact_rho(np.arange(60) != 30))
+
+
+@pytest.mark.slow
+def test_a_later_refit_may_have_more_missing_responses_and_holds_only_those():
+    word, options = (None, None, False), dict(with_variables=True, **QUIET)
+    route = open_route(*with_lags(), None, None, word, "always", **options)
+    for rows in [30], np.r_[3:31:3, 31, 32, 59]:
+        seen = ~np.isin(np.arange(60), rows)
+        posterior = route.condition(seen, np.random.default_rng(0)).posterior
+        assert_agree(posterior["rho"].to_numpy().ravel(), *exact_rho(seen))
+    refit = route._refit(seen, 0, draws=20, tune=20, chains=1)
+    assert refit.fit.posterior["pymc_cpp_missing"].shape[2] < 2 * len(rows)
+    np.testing.assert_array_equal(np.ptp(refit.fill(slice(None)), axis=0)[:, 0] == 0, seen)
 
 
 @pytest.mark.slow

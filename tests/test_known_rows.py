@@ -113,6 +113,38 @@ def test_a_boolean_series_may_hold_rows_that_have_no_response():
     assert flagged(pymc_cpp.outliers(fit, drop=wrong, detect=False)) == {"id 02"}
 
 
+@pytest.mark.parametrize("argument", ["drop", "keep"])
+def test_a_series_is_not_matched_to_rows_that_are_only_numbered_by_its_index(argument):
+    X, y, _, _ = regression(N)
+    fit = pymc_cpp.sample_conjugate(X, y, draws=50, random_seed=0)
+
+    def named(index, size=N):
+        word = {argument: pd.Series(np.arange(size) == 7, index)}
+        by_table = pymc_cpp.outliers(fit, **word).attrs[argument]
+        attrs = pymc_cpp.predict(fit, X[:1], robust=True, **word)["cpp"].attrs
+        assert list(attrs[argument]) == by_table
+        return by_table
+
+    assert named(np.arange(N) + 3) == named(list("ab" * (N // 2))) == [7]  # as after a filter
+    for index in np.arange(N)[::-1], np.arange(2 * N):  # sorted; or the table before the filter
+        with pytest.raises(ValueError, match=f"{argument} is ambiguous: the fit only numbers"):
+            named(index, len(index))
+    table = pymc_cpp.outliers(fit)
+    assert pymc_cpp.outliers(fit, **{argument: table.observed == y[7]}).attrs[argument] == [7]
+
+
+@pytest.mark.parametrize("refit", ["auto", "always"])
+def test_with_x_a_series_is_matched_by_label_in_any_order(refit):
+    X, y, _ = spoiled(pd.RangeIndex(N))
+    with pm.Model() as model:
+        pm.Normal("y", X.to_numpy() @ pm.Normal("b", 0, 5, shape=3), pm.HalfNormal("s"), observed=y)
+    fit = kept("known rows unlabelled", lambda: sample(model, 100))
+    options = dict(model=model, keep=(X.area == X.area[5])[::-1], detect=False, refit=refit)
+    assert pymc_cpp.outliers(fit, X=X, **options).attrs["keep"] == [5]
+    with pytest.raises(ValueError, match="keep is ambiguous"):
+        pymc_cpp.outliers(fit, **options)
+
+
 def test_known_errors_mask_no_others_even_if_they_are_most_rows():
     X, y, _, _ = regression(100)
     y[:60] += 30 * np.random.default_rng(0).normal(size=60)

@@ -164,6 +164,8 @@ def test_groups_are_matched_by_label_or_refused():
     fit = pymc_cpp.sample_conjugate(X.to_numpy(), y.to_numpy(), random_seed=0)
     with pytest.raises(ValueError, match="ambiguous"):
         table_of(fit, groups=sites[::-1])
+    filtered = table_of(fit, groups=sites.set_axis(sites.index + 3))
+    pd.testing.assert_frame_equal(filtered, table_of(fit, groups=sites.to_numpy()))
     X.index = y.index = sites.index = [f"id{i}" for i in range(120)]
     fit = pymc_cpp.sample_conjugate(X, y, random_seed=0)
     by_label, in_order = (table_of(fit, groups=x) for x in (sites[::-1], sites.to_numpy()))

@@ -30,11 +30,14 @@ class Route(ABC):
     name : str
         The observed variable.
     labels : pandas.Index
+    numbered : bool
+        Whether those are `only_numbered`.
     known : KnownRows
     """
 
     name: str
     labels: pd.Index
+    numbered: bool
     known: KnownRows
 
     @abstractmethod

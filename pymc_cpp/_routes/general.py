@@ -17,6 +17,7 @@ from pymc_cpp._results import advice, report
 from pymc_cpp._review import FALSE_LEADS, with_users_word
 from pymc_cpp._routes.base import Conditioned, Route
 from pymc_cpp._tables import Table
+from pymc_cpp._tables.row_numbers import only_numbered, unnamed
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.slices import thinning
@@ -35,7 +36,7 @@ from pymc_cpp.readers.pymc.provenance.data_check import check_data
 from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws
 from pymc_cpp.readers.variables import Draws, Terms
 from pymc_cpp.refit.likelihood import RowLikelihood
-from pymc_cpp.refit.sampler import Refitter
+from pymc_cpp.refit.sampler import Fill, Refitter
 
 _SHORT = 250  # steps of tuning and draws, in each of two chains: enough to judge a row
 _MOST_REFITS, _EDGE, _UNUSUAL = 4, 0.2, 3.0  # the last two are a probability and a score
@@ -83,10 +84,12 @@ class GeneralRoute(Route):
         if tidied:
             self._tidy = partial(draws.tidied, spec, fit, check.graph.fit)
         # Rows that the model only numbers take the labels that they have in the user's table.
-        numbered = tidied or "_dim_" in str(self.labels.name)
-        if index is not None and numbered and self.labels.isin(range(len(index))).all():
+        numbers, indexed = tidied or unnamed(self.labels), False
+        if index is not None and numbers and self.labels.isin(range(len(index))).all():
             self.labels = index.to_flat_index()[self.labels].rename(self.labels.name)
-        self.known = read_known_rows(self.labels, *word)
+            indexed = tidied or bool(training and training.labels())
+        self.numbered = not indexed and only_numbered(self.labels)
+        self.known = read_known_rows(self.labels, *word, numbered=self.numbered)
         self._tune = int(fit.posterior.attrs.get("tuning_steps") or 4 * _SHORT)
 
     def _sample(self, kept: Array, seed: int, **sizes: int) -> Any:
@@ -96,13 +99,13 @@ class GeneralRoute(Route):
             return self._refit(kept, seed, **sizes)
 
     @np.errstate(all="ignore")
-    def _judge(self, draws: Draws, filled: Array | None, kept: Array) -> tuple[Array, Array | None]:
+    def _judge(self, draws: Draws, fill: Fill | None, kept: Array) -> tuple[Array, Array | None]:
         """Return the rows' `loo_scores`, and any simulated responses, (S, n, size)."""
         likelihood, responses = self._likelihood, self._likelihood.responses
         count = np.clip(_SCORED_VALUES // responses.size, *_SCORED_DRAWS)
         chosen = thinning(len(next(iter(draws.values()))), count)
         draws = {name: x[chosen] for name, x in draws.items()}
-        filled = None if filled is None else filled[chosen]
+        filled = fill(chosen) if fill else None
         densities, masked = likelihood.at(draws, filled), np.flatnonzero(~kept)
         for turn in range(min(_TURNS, len(masked)) if filled is not None else 0):
             rows = np.isin(np.arange(len(kept)), masked[turn::_TURNS])
@@ -121,7 +124,7 @@ class GeneralRoute(Route):
             return self._by_own_draws
         sizes = {"draws": _SHORT, "tune": min(self._tune, 2 * _SHORT), "chains": 2}
         refit = self._sample(~masked, 0, **sizes)  # with one seed, all calls drop the same rows
-        return self._judge(refit.draws, refit.responses, ~masked)
+        return self._judge(refit.draws, refit.fill, ~masked)
 
     @cached_property
     def _own_draws(self) -> Draws:
@@ -226,18 +229,18 @@ class GeneralRoute(Route):
         advice.warn_of_row_summaries(layout.still_with_all_rows())
         advice.warn_of_old_trees([name for name, rv in graph.free.items() if is_bart(rv)])
         attrs = {"method": "a refit by PyMC, with the dropped rows masked"} | diagnostics
-        terms = self._terms(draws, None if refit.responses is None else refit.responses[chosen])
+        terms = self._terms(refit.draws, refit.fill, chosen)
         posterior = self._tidy(layout.posterior(draws, generator))
         return Conditioned(posterior, attrs, doubt.strip(), terms)
 
-    def _terms(self, draws: Draws, filled: Array | None) -> Terms:
+    def _terms(self, draws: Draws, fill: Fill | None, chosen: Array) -> Terms:
         return lambda run: self._likelihood.at(
-            {name: x[run] for name, x in draws.items()}, None if filled is None else filled[run]
+            {name: x[chosen[run]] for name, x in draws.items()}, fill(chosen[run]) if fill else None
         )
 
     def own_terms(self) -> Terms:
         """See `Route`."""
-        return self._terms(self._own_draws, None)
+        return self._terms(self._own_draws, None, np.arange(self._graph.fit.size))
 
     def attrs(self) -> Attrs:
         """See `Route`."""

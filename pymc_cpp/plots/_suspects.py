@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables.labels import as_texts
+from pymc_cpp._tables.row_numbers import renumbered
 from pymc_cpp._util.slices import thinning
 from pymc_cpp.plots._common import DATA, FLAGGED, LABELS, PLUGIN, axes_for, dot_style, label_points
 
@@ -61,9 +62,7 @@ def plot_suspects(table: pd.DataFrame, x: Any = None, *, ax: Any = None) -> Any:
     z = ((table["observed"] - table["expected"]) / table["sd"]).to_numpy(float)
     dropped, suspect = table["outlier"].to_numpy(), table["suspect"].to_numpy()
     (axis,) = axes_for(ax)
-    if (
-        across.dtype.kind not in "Mbiuf"
-    ):  # in their own order, since the table's would draw a funnel
+    if across.dtype.kind not in "Mbiuf":  # sorted, since the table's order would draw a funnel
         places, levels = pd.factorize(across, sort=True)
         across, shown = pd.Index(places, name=across.name), thinning(len(levels), LABELS)
         axis.set_xticks(np.arange(len(levels))[shown], as_texts(levels[shown]))
@@ -100,6 +99,8 @@ def _across(table: pd.DataFrame, x: Any) -> pd.Index:
     if x is None:
         times = table.index.inferred_type in ("datetime64", "date", "period")
         x = "index" if times else "expected"
+    if isinstance(x, pd.Series) and (count := table.attrs.get("numbered_rows")):
+        x = renumbered(x, pd.RangeIndex(count, name=table.index.name), "x")
     if isinstance(x, str):
         if x not in ("index", *table):
             raise ValueError(f"The table has no column {x!r}. For a predictor, pass data[{x!r}].")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_cpp._tables import Table
+from pymc_cpp._tables.row_numbers import unnamed
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.conjugate import CONJUGATE_MARK, read_conjugate
@@ -76,8 +77,9 @@ def _with_training_table(specification: ModelSpecification, training: Table) -> 
     labels, index, table = specification.labels, training.index.to_flat_index(), specification.table
     rows: Any = slice(None)
     # Rows that the model does not label are numbered, and take the labels that they have in X.
-    if "_dim_" in str(labels.name) and labels.isin(range(len(index))).all():
+    if unnamed(labels) and labels.isin(range(len(index))).all():
         rows, labels = labels, index[labels].rename(labels.name)
+        specification = replace(specification, indexed=bool(training.labels()))
     if (
         table is None
         and training.labels()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables import Column, Table, conform, read_response
+from pymc_cpp._tables.row_numbers import only_numbered
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import CENSORING, NewMatrices, Rows
@@ -55,6 +56,8 @@ class ModelSpecification:
         gradient. It holds the user's model too.
     table : DataFrame, optional
         The user's own columns in the training rows, where the model's differ from them.
+    indexed : bool
+        Whether the `labels` are known to be the index of the user's table.
     """
 
     model: LatentGaussianModel
@@ -74,6 +77,12 @@ class ModelSpecification:
     variables: Callable[[], Variables] | None = None
     linearise_without: Relinearise | None = None
     table: pd.DataFrame | None = None
+    indexed: bool = False
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the rows are `only_numbered`."""
+        return not self.indexed and only_numbered(self.labels)
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]

@@ -2,7 +2,8 @@
 
 A new model has the same free variables. The likelihood becomes a Potential of the terms that a
 ``pm.Data`` marks as kept, so one compilation serves every refit. If a response also enters other
-terms, it is not masked but missing: a free variable takes its place in all of them.
+terms, it is not masked but missing: an element of a free variable takes its place in all of them.
+That variable has only so many elements, so a refit without more rows compiles again.
 """
 
 import logging
@@ -12,7 +13,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import arviz as az
@@ -35,13 +36,17 @@ _KEPT, _FILL, _MISSING = "pymc_cpp_kept", "pymc_cpp_fill", "pymc_cpp_missing"
 _ACCEPTANCE = "acceptance_rate", "mean_tree_accept"
 _MEND = "A higher target_accept, or more draws, may mend that."
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100  # beyond these, means and intervals are unreliable
+_LEAST_SLOTS = 8  # for missing responses: a few idle ones cost less than compiling again
+
+Fill = Callable[[Array | slice], Array]
+"""Maps the indices of S draws to all responses, (S, n, size), with the missing ones filled in."""
 
 
 class Refit(NamedTuple):
-    """The draws of a refit, each (T, ...), and the responses that it filled in, (T, n, size)."""
+    """The draws of a refit, each (T, ...), and the responses if it filled in any."""
 
     draws: Draws
-    responses: Array | None
+    fill: Fill | None
     fit: Fit
 
     def diagnostics(self) -> tuple[dict[str, float], str]:
@@ -118,10 +123,14 @@ class Refitter:
         self._centre = np.median(responses, axis=0)
         self._scale = np.quantile(np.abs(responses - self._centre), 0.8, axis=0) + 1e-9
 
-    def _filled(self, kept: Any, responses: Any, missing: Any, library: Any) -> Any:
-        return library.where(kept[:, None] > 0, responses, self._centre + self._scale * missing)
+        self._sample: Callable[..., Any] | None = None
+        self._slots = 0
 
-    @cached_property
+    def _filled(self, kept: Any, responses: Any, missing: Any, library: Any) -> Any:
+        """Put the first of the `missing` values, (..., slots, size), in the rows not `kept`."""
+        values = missing[..., (1 - kept).cumsum().astype("int64") - 1, :]
+        return library.where(kept[:, None] > 0, responses, self._centre + self._scale * values)
+
     def _model(self) -> pm.Model:
         likelihood, graph, own = self._likelihood, self._graph, self._graph.model
         known = graph.data_as_constants()
@@ -129,10 +138,10 @@ class Refitter:
             kept = pm.Data(_KEPT, np.ones(len(likelihood.responses)))
             responses = pm.Data(_FILL, likelihood.responses)
             if likelihood.coupled:
-                # Those of the kept rows are idle, and get any proper density.
-                start = np.full(likelihood.responses.shape, 0.1)  # nutpie refuses a gradient of 0
+                start = np.full((self._slots, len(self._centre)), 0.1)  # nutpie needs a gradient
                 missing = pm.Flat(_MISSING, shape=start.shape, initval=start)
-                pm.Potential(f"{_MISSING}_idle", -(kept[:, None] * missing**2).sum() / 2)
+                idle = pt.arange(self._slots) >= (1 - kept).sum()  # they get any proper density
+                pm.Potential(f"{_MISSING}_idle", -(idle[:, None] * missing**2).sum() / 2)
                 responses = self._filled(kept, responses, missing, pt)
             value = responses.reshape(graph.data[likelihood.value].shape).astype(
                 likelihood.value.dtype
@@ -163,10 +172,9 @@ class Refitter:
             )
         return model
 
-    @cached_property
-    def _sample(self) -> Callable[..., Any]:
+    def _compile(self) -> Callable[..., Any]:
         """Compile what can be kept between refits; the result takes the data and the sizes."""
-        model, fit = self._model, self._fit
+        model, fit = self._model(), self._fit
         rates = [fit.sample_stats[k].mean() for k, x in fit.statistics.items() if x in _ACCEPTANCE]
         # The fit does not record its target, but has reached about that.
         target = float(np.clip(max(rates, default=0), 0.8, 0.99))
@@ -180,7 +188,7 @@ class Refitter:
         if not model.discrete_value_vars and not any(map(is_bart, model.free_RVs)):
             with suppress(NotImplementedError, NullTypeGradError):  # PyMC then chooses other steps
                 options["step"] = pm.NUTS(model=model, target_accept=target)
-        return partial(self._with_pymc, options)
+        return partial(self._with_pymc, model, options)
 
     def _with_nutpie(self, compiled: Any, target: float, data: Any, seed: int, **sizes: int) -> Any:
         import nutpie
@@ -188,10 +196,10 @@ class Refitter:
         options = {"target_accept": target, "save_warmup": False, "progress_bar": self._progressbar}
         return nutpie.sample(compiled.with_data(**data), seed=seed, **options, **sizes)
 
-    def _with_pymc(self, options: dict[str, Any], data: Any, seed: int, **sizes: int) -> Any:
-        pm.set_data(data, model=self._model)
+    def _with_pymc(self, model: pm.Model, options: Any, data: Any, seed: int, **sizes: int) -> Any:
+        pm.set_data(data, model=model)
         return pm.sample(
-            model=self._model,
+            model=model,
             random_seed=seed,
             progressbar=self._progressbar,
             compute_convergence_checks=False,
@@ -204,10 +212,8 @@ class Refitter:
 
     def _harmless(self, kept: Array) -> Array:
         """Give masked rows an ordinary response, or their gradient could be 0 times NaN."""
-        likelihood, draw = (
-            self._likelihood,
-            {x: self._graph.draws(x)[-1:] for x in self._graph.free},
-        )
+        likelihood = self._likelihood
+        draw = {x: self._graph.draws(x)[-1:] for x in self._graph.free}
         own = likelihood.at(draw)[0]
         typical = likelihood.responses[kept][np.argsort(own[kept])[kept.sum() // 2]]
         others = np.where(kept[:, None], likelihood.responses, typical)
@@ -217,12 +223,16 @@ class Refitter:
     def __call__(self, kept: Array, seed: int, *, draws: int, tune: int, chains: int) -> Refit:
         """Sample given the `kept` rows, of shape (n,)."""
         likelihood, data = self._likelihood, {_KEPT: 1.0 * kept, _FILL: self._harmless(kept)}
+        if likelihood.coupled and (wanted := int(np.sum(~kept))) > self._slots:
+            self._sample, self._slots = None, max(wanted, 2 * self._slots, _LEAST_SLOTS)
         with _quiet():
-            sample = self._sample
+            self._sample = self._sample or self._compile()
             with _interruptible() as self._callback:
-                result = sample(data, seed, draws=draws, tune=tune, chains=chains)
+                result = self._sample(data, seed, draws=draws, tune=tune, chains=chains)
         fit, self.count = Fit(read_groups(result)), self.count + 1
-        responses = None
-        if likelihood.coupled:
-            responses = self._filled(kept, likelihood.responses, fit.values(_MISSING), np)
-        return Refit({x: fit.values(x) for x in self._graph.free}, responses, fit)
+
+        def fill(chosen: Array | slice) -> Array:
+            return self._filled(data[_KEPT], likelihood.responses, fit.values(_MISSING)[chosen], np)
+
+        free = {x: fit.values(x) for x in self._graph.free}
+        return Refit(free, fill if likelihood.coupled else None, fit)

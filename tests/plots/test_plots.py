@@ -244,11 +244,24 @@ def test_the_curve_says_what_its_band_is_for(options, label):
     assert band.max() == pymc_cpp.summary(result).upper.max() < 1.5
 
 
+def test_suspects_that_are_only_numbered_are_not_placed_by_the_index_of_a_series():
+    x = pd.Series(np.linspace(0, 1, 30), np.arange(30) + 2)
+    y = np.random.default_rng(0).uniform(-1, 1, 30) + 20 * (np.arange(30) == 9)
+    fit = pymc_cpp.sample_conjugate(np.c_[x**0, x], y, draws=50, random_seed=0)
+    table = pymc_cpp.outliers(fit)
+    for part in table, table[:5]:
+        marks = plots.plot_suspects(part, x).collections
+        (dropped,) = (mark for mark in marks if mark.get_label() == "dropped (1)")
+        assert dropped.get_offsets()[0, 0] == x.iloc[9]
+    with pytest.raises(ValueError, match="x is ambiguous"):
+        plots.plot_suspects(table, x.set_axis(range(29, -1, -1)))
+
+
 def test_suspects_are_marked_where_they_lie_and_the_worst_are_labelled():
     days = pd.date_range("2020", periods=730, tz="Europe/Rome")
     frame = pd.DataFrame({"one": 1.0, "x": np.random.default_rng(0).normal(size=730)}, days)
     y = frame.x + np.random.default_rng(1).uniform(-2, 2, 730)
-    y.iloc[[100, 500]] += 40, -20
+    y.iloc[[100, 500]] += np.array([40, -20])
     table = pymc_cpp.outliers(pymc_cpp.sample_conjugate(frame, y, draws=50, random_seed=0))
     z = ((table.observed - table.expected) / table.sd)[days[[100, 500]]]
     by_time, by_x = plots.plot_suspects(table), plots.plot_suspects(table, frame.x[::-1])

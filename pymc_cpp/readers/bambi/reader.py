@@ -335,5 +335,6 @@ def read_bambi(fit: Fit, model: Any, var_name: str | None) -> ModelSpecification
         outcome=outcome_reader(model, data, observed_var.response),
         categories=categories(model),
         table=response_columns(model, data).assign(**factors),
+        indexed=True,
         censoring=read_censoring(model, data, specification.censoring),
     )
