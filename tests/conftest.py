@@ -1,5 +1,6 @@
 import inspect
 import logging
+from collections import Counter
 
 import helpers
 import matplotlib
@@ -38,6 +39,18 @@ def pytest_configure(config):
     helpers.STORE.pattern = config.getoption("--fits", None)
     if helpers.STORE.pattern is not None and config.getoption("numprocesses", None):
         raise pytest.UsageError("--fits needs -n 0, or each worker would sample the same fits.")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with many cases, every fifth is quick. The others join the long tests."""
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("many_cases"):
+            if (place := seen[item.function]) % 5:
+                shared = mark.kwargs["stacks"] == 1
+                item.add_marker(pytest.mark.sweep(half=place % 2) if shared else pytest.mark.slow)
+            seen[item.function] += 1
 
 
 def pytest_terminal_summary(terminalreporter):

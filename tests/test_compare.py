@@ -115,6 +115,7 @@ def exact_scores(case, axes):
         ("weibull", "a sentinel", 2.0),
     ],
 )
+@pytest.mark.many_cases(stacks=1)
 def test_the_plugin_agrees_with_quadrature_where_one_row_moves_everything(name, kind, nats):
     case = dict(awkward.cases(name))[kind]
     axes = np.linspace(-8, 8, 81), np.linspace(-4, 4, 81), np.linspace(-3.5, 2, 23)

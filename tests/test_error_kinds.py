@@ -27,6 +27,7 @@ def conjugate(X, y):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.many_cases(stacks=1)
 def test_robust_mode_equals_a_refit_without_the_wrong_rows(kind):
     (case, model, fit), (_, clean_model, refit) = fitted(kind), fitted(kind, clean=True)
     wanted = predict(refit, case.new, model=clean_model)[0]
@@ -43,6 +44,7 @@ def test_robust_mode_equals_a_refit_without_the_wrong_rows(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.many_cases(stacks=1)
 def test_the_plain_call_warns_of_the_errors_and_a_clean_fit_is_left_alone(kind):
     (case, model, fit), (_, clean_model, refit) = fitted(kind), fitted(kind, clean=True)
     assert "look like outliers" in predict(fit, case.new, model=model)[2]
@@ -105,6 +107,7 @@ def test_a_code_that_is_repeated_in_a_weak_predictor_is_set_aside(code, count):
     assert "look like outliers" in predict(fit, new)[2]
 
 
+@pytest.mark.simulation
 def test_codes_among_mostly_zero_counts_do_not_pass_for_overdispersion():
     visits = data("AER", "DoctorVisits").sample(400, random_state=0)
     y, illness = np.r_[[99] * 4, visits.visits[4:]], 1.0 * visits.illness.to_numpy()
@@ -285,6 +288,7 @@ def small_groups(seed):
     return np.allclose(ours.prediction, [y[~wrong].mean(), y[4]], 0, 0.5), "stand apart" in said
 
 
+@pytest.mark.simulation
 def test_scattered_errors_that_fill_a_small_group_seldom_predict_it_and_never_in_silence():
     right, told = np.transpose([small_groups(seed) for seed in range(10)])
     assert np.all(right != told)

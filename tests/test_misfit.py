@@ -49,6 +49,7 @@ WRONG_MODELS = {
 
 
 @pytest.mark.parametrize("words", WRONG_MODELS)
+@pytest.mark.many_cases(stacks=1)
 def test_a_wrong_model_is_named_once_where_it_loses_rows(words):
     results = [misfits(pymc_cpp.outliers, simulated(WRONG_MODELS[words], x)) for x in range(5)]
     told = [said for table, said in results if table.outlier.any()]

@@ -36,6 +36,7 @@ def test_the_table_names_the_records_and_what_a_refit_expects_of_them():
 
 
 @pytest.mark.parametrize("kind", spoiled.KINDS)
+@pytest.mark.many_cases(stacks=1)
 def test_the_wrong_rows_come_first_for_each_kind_of_error(kind):
     case, model, fit = spoiled.fitted(kind)
     found = recorded(pymc_cpp.outliers, fit, model=model)[0]

@@ -33,6 +33,7 @@ def assert_same(first, second):
 @pytest.mark.parametrize(
     "options", [{}, {"robust": True, "approach": "II"}], ids=["plain", "robust"]
 )
+@pytest.mark.many_cases(stacks=2)
 def test_it_equals_predict_and_outlives_its_model(name, options):
     case, idata = zoo.CASES[name], thinned(zoo.fitted(name)[1], slice(20))
     model, options = case.build(zoo.TRAIN), options | case.options

@@ -67,6 +67,7 @@ def test_a_conjugate_fit_gets_the_exact_posterior_of_the_other_rows(sigma):
 
 
 @pytest.mark.parametrize("kind", spoiled.KINDS)
+@pytest.mark.many_cases(stacks=2)
 def test_it_equals_a_refit_for_each_kind_of_error(kind):
     case, model, fit = spoiled.fitted(kind)
     ours, said = robust(fit, model)

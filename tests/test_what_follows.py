@@ -158,6 +158,7 @@ def test_compressed_rows_keep_the_evidence_and_the_coefficients():
         assert exact - ours.log_evidence() == pytest.approx(constant)
 
 
+@pytest.mark.simulation
 def test_the_sd_of_a_funnel_hardly_depends_on_the_seed():
     y = np.random.default_rng(3).poisson(np.exp(2 + 0.3 * X)) * np.where(WRONG, 12, 1)
     with pm.Model() as model:

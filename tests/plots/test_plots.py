@@ -136,6 +136,7 @@ def test_compare_and_one_colour_for_each_method(result):
 
 @pytest.mark.parametrize("name", ["poisson", "logit", "tobit"])
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.many_cases(stacks=1)
 def test_other_likelihoods(name, robust):
     model, idata, new, y_new = glms.fitted(name)
     result = pymc_cpp.predict(idata, new, model=model, y_new=y_new, robust=robust)

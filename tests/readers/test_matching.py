@@ -58,6 +58,7 @@ def periodic_hilbert(inputs):
 
 @pytest.mark.parametrize("process", [hilbert, periodic_hilbert])
 @pytest.mark.parametrize("kind", ["alone", "beside a kernel", "single precision"])
+@pytest.mark.many_cases(stacks=2)
 def test_every_hsgp_on_numpy_hides_its_centring(process, kind):
     inputs = (x_train[:, None] + 2000).astype("f4" if kind == "single precision" else "f8")
 

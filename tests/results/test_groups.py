@@ -78,6 +78,7 @@ def test_the_summary_does_not_depend_on_per_draw(fit):
     ids=lambda index: str(index.dtype),
 )
 @pytest.mark.filterwarnings("ignore:The cross-validated score is flat")
+@pytest.mark.many_cases(stacks=2)
 def test_netcdf_round_trip(fit, index, tmp_path):
     options = dict(y_new=np.zeros(5), interval="jackknife+", alpha="auto", robust=True)
     result = pymc_cpp.predict(fit, pd.DataFrame(X_NEW, index=index), **options)

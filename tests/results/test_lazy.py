@@ -30,6 +30,7 @@ def test_chunks_do_not_change_results(monkeypatch):
 
 @pytest.mark.parametrize("chunks", [(7, 2), (100, 4), ((1, 33, 66), 4)])
 @pytest.mark.parametrize("wrap", [lambda x: x, xr.DataArray, lambda x: {"X": x}])
+@pytest.mark.many_cases(stacks=2)
 def test_dask_is_lazy_and_equals_eager(chunks, wrap):
     lazy = pymc_cpp.predict(FIT, wrap(da.from_array(X_NEW, chunks)), **OPTIONS)
     assert isinstance(lazy["cpp_predictive"]["y"].data, da.Array)

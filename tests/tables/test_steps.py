@@ -49,6 +49,7 @@ CALENDARS = {
 
 @pytest.mark.parametrize("name", CALENDARS)
 @given(st.integers(1, 30), st.integers(30, 60), st.lists(st.integers(0, 109), min_size=1))
+@pytest.mark.many_cases(stacks=2)
 def test_each_label_gets_its_own_step(name, first, n, wanted):
     labels = CALENDARS[name][first:]
     np.testing.assert_array_equal(steps(labels[:n], labels[wanted]), wanted)

@@ -75,6 +75,7 @@ def test_every_array_equals_the_dense_one(seed, q, second, shared):
 @pytest.mark.parametrize(
     "design", [dict(groups=300), dict(groups=900, q=2), dict(groups=200, second=100)]
 )
+@pytest.mark.many_cases(stacks=1)
 def test_the_far_field_keeps_its_bound_and_the_global_minimum(design, tolerance, divergence):
     training, y, new = hierarchy(0, 3000, m=150, **design)
     y[::100] += 25

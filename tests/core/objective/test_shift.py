@@ -71,6 +71,7 @@ def assert_near(exact, new, divergence, alpha):
         if setting != DPD or sample not in ("censored normal", "survival", "beta")
     ],
 )
+@pytest.mark.many_cases(stacks=1)
 def test_small_and_spoiled_samples(sample, setting):
     assert_near(spoiled(sample), SPOILED[sample][3], *setting)
 

@@ -50,6 +50,7 @@ def test_y_new_is_matched_by_label():
     assert table(fit, X_new, y_new=labelled[::-1]).equals(table(fit, X_new, y_new=y_new))
 
 
+@pytest.mark.simulation
 def test_only_robust_mode_gains_under_contamination():
     gains = []
     for seed in range(10):

@@ -39,6 +39,7 @@ def design(n, seed):
 
 @pytest.mark.parametrize("damage", ["tenfold", "one huge", "zeros", "leverage", "flipped leverage"])
 @ONE_SIDED
+@pytest.mark.many_cases(stacks=1)
 def test_spoiled_rows_are_set_aside(damage):
     (rng, X), counts, k = (
         design(250, 1),
@@ -130,6 +131,7 @@ def test_there_is_a_tail_after_clean_counts():
 )
 @pytest.mark.filterwarnings("ignore:The outliers may have distorted")
 @ONE_SIDED
+@pytest.mark.many_cases(stacks=1)
 def test_each_kind_of_family_comes_near_its_clean_fit(name, spoil):
     clean_model, clean_fit, new, _ = glms.fitted(name)
     y, bad = glms.CASES[name][1][: glms.N].copy(), np.arange(8)

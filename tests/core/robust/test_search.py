@@ -69,6 +69,7 @@ def log_posterior(X, y, wrong, prior):
 
 @pytest.mark.parametrize("errors", [[], [3.5], [4, -5], [1000], [6, 6, -40], [8, 9, 10, 11]])
 @np.errstate(all="ignore")
+@pytest.mark.many_cases(stacks=1)
 def test_it_finds_the_best_of_all_sets_of_a_dozen_rows_and_their_probabilities(errors, monkeypatch):
     monkeypatch.setattr(CleanNoise, "maximised", lambda x: replace(x, values=0 * x.values))
     X, y = dozen(len(errors), errors)
@@ -82,6 +83,7 @@ def test_it_finds_the_best_of_all_sets_of_a_dozen_rows_and_their_probabilities(e
 
 @pytest.mark.parametrize("errors", [[5], [9, 9], [12, -30]])
 @np.errstate(all="ignore")
+@pytest.mark.many_cases(stacks=1)
 def test_it_does_so_with_clusters_and_relaxed_noise(errors):
     search = searched(conjugate(*dozen(7, errors), sigma=1.0), ErrorPrior())
     sets = [np.isin(np.arange(12), x) for k in range(4) for x in combinations(range(12), k)]

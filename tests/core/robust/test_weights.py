@@ -76,6 +76,7 @@ def test_error_against_least_squares_on_the_clean_rows(kind, most):
 
 @pytest.mark.parametrize("shift", [1e2, 1e4, 1e6])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.many_cases(stacks=1)
 def test_influence_is_bounded_only_in_robust_mode(seed, shift):
     X, y, X_new, _ = regression(100, seed=seed)
     without = table(conjugate(X[1:], y[1:]), X_new, robust=True)
@@ -192,6 +193,7 @@ def test_a_tiny_category_keeps_its_rows(size):
 
 @pytest.mark.parametrize("p", [15, 18, 19, 25])
 @pytest.mark.filterwarnings("ignore:.*look like outliers", "ignore:CPP departs")
+@pytest.mark.many_cases(stacks=1)
 def test_p_near_n(p):
     for seed in range(10):
         X, y, X_new, _ = regression(20, p, seed=seed)

@@ -58,6 +58,7 @@ def fitted(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.many_cases(stacks=2)
 def test_the_plugin_is_bambis(name):
     model, idata = fitted(name)
     result = pymc_cpp.predict(idata, NEW, model=model, y_new=NEW[CASES[name][2]], robust=True)

@@ -61,6 +61,7 @@ def fitted(name, **settings):
 
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.filterwarnings("ignore:.*look like outliers")
+@pytest.mark.many_cases(stacks=2)
 def test_plugin_matches_bambi(name):
     model, idata = fitted(name)
     result = pymc_cpp.predict(idata, NEW, model=model)
@@ -74,6 +75,7 @@ def test_plugin_matches_bambi(name):
 
 
 @pytest.mark.parametrize("settings", [{}, {"noncentered": False}], ids=["default", "centred"])
+@pytest.mark.many_cases(stacks=2)
 def test_seen_and_unseen_groups_match_brute_force(settings):
     model, idata = fitted("groups", **settings)
     new = pd.DataFrame({"x": [2.0, 2.0, 2.0, 4.0], "g": ["a", "new", "newer", "new"]})
@@ -86,6 +88,7 @@ def test_seen_and_unseen_groups_match_brute_force(settings):
 
 @pytest.mark.parametrize("name", list(FORMULAS)[1:])
 @pytest.mark.filterwarnings("ignore:.*look like outliers")
+@pytest.mark.many_cases(stacks=2)
 def test_other_terms_match_brute_force(name):
     model, idata = fitted(name)
     assert_matches_brute_force(name, model, idata, NEW, pymc_cpp.predict(idata, NEW, model=model))

@@ -94,6 +94,7 @@ def test_on_a_line_the_shift_is_that_of_the_exact_reader(monkeypatch):
     [("noise", "moderate"), ("noise", "gross"), ("relative", "gross"), ("counts", "gross")],
 )
 @ONE_SIDED
+@pytest.mark.many_cases(stacks=2)
 def test_robust_mode_equals_a_refit(kind, errors):
     (model, idata, _), (clean_model, refit, _) = fitted(kind, errors), fitted(kind, "clean", "kept")
     wanted, _ = recorded(table, refit, NEW, model=clean_model, interval="mean", ci_prob=0.68)

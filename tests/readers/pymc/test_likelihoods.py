@@ -49,6 +49,7 @@ def by_pymc(name, idata):
     )
 
 
+@pytest.mark.many_cases(stacks=2)
 def test_the_plugin_is_pymcs_and_the_outputs_agree(name):
     model, idata, new, y_new = glms.fitted(name)
     options = dict(y_new=y_new, interval="predictive", ci_prob=0.8, random_seed=0)
@@ -80,6 +81,7 @@ def test_the_plugin_is_pymcs_and_the_outputs_agree(name):
         ).all()
 
 
+@pytest.mark.many_cases(stacks=1)
 def test_robust_mode_leaves_clean_rows_alone(name):
     model, idata, new, y_new = glms.fitted(name)
     options = dict(y_new=y_new, interval="jackknife+", divergence="hellinger", approach="II")

@@ -60,6 +60,7 @@ def test_a_call_frees_its_posteriors_without_waiting_for_the_collector():
         gc.enable()
 
 
+@pytest.mark.many_cases(stacks=1)
 def test_solving_every_draw_matches_brute_force(name, exact):
     idata = hierarchies.fitted(name)[1]
     assert exact["cpp"].attrs["accuracy"] == "every draw solved"
@@ -89,6 +90,7 @@ def test_the_default_is_within_a_hundredth_of_an_sd(name, exact):
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.many_cases(stacks=1)
 def test_a_tolerance_holds_at_every_draw(name, exact, tolerance):
     model, idata, new = hierarchies.fitted(name)
     result = pymc_cpp.predict(idata, new, model=model, tolerance=tolerance)

@@ -23,6 +23,7 @@ def joint_at(name, idata, draw):
     return zoo.CASES[name].joint(draws)
 
 
+@pytest.mark.many_cases(stacks=1)
 def test_both_approaches_and_all_divergences_match_brute_force(name):
     case, (model, idata) = zoo.CASES[name], zoo.fitted(name)
     idata = thinned(idata, [0, 150, 300])
@@ -91,6 +92,7 @@ def pymc_predictive(name, idata):
 
 
 @pytest.mark.filterwarnings("ignore:The outliers may have distorted")
+@pytest.mark.many_cases(stacks=2)
 def test_intervals_scores_and_robust_mode_work(name):
     case, (model, idata) = zoo.CASES[name], zoo.fitted(name)
     idata, options = thinned(idata, slice(0, 400, 10)), dict(model=model, **case.options)

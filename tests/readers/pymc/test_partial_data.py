@@ -34,6 +34,7 @@ def survival(spelling):
 
 
 @pytest.mark.parametrize("spelling", ["mask", "numbers"])
+@pytest.mark.many_cases(stacks=2)
 def test_censored_rows_in_a_potential_are_a_censored_likelihood(spelling):
     usual, model = survival("censored"), survival(spelling)
     idata = changed(kept("survival", lambda: sample(usual, 200)), observed_data=None)

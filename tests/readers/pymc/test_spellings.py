@@ -137,6 +137,7 @@ MISSING = {
 
 
 @pytest.mark.parametrize("kind", MISSING)
+@pytest.mark.many_cases(stacks=2)
 def test_a_missing_response_is_as_good_as_no_row(kind, monkeypatch):
     build, y = MISSING[kind]
     model, idata = unfitted(lambda: build(missing(y)))

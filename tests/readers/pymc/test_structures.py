@@ -47,6 +47,7 @@ def test_predictions_and_joint_draws_match_brute_force(name):
 
 @pytest.mark.filterwarnings("ignore:The outliers may have distorted")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.many_cases(stacks=1)
 def test_a_gross_error_is_found_and_left_out(name, monkeypatch):
     """The fit is that of the clean rows, so robust mode must come back to it."""
     case, (clean_model, idata) = CASES[name], fitted(name)
@@ -103,6 +104,7 @@ def test_a_long_series_matches_a_kalman_filter():
 
 
 @pytest.mark.parametrize("name", ["autoregression", "new_groups_with_slopes"])
+@pytest.mark.many_cases(stacks=2)
 def test_lazy_and_pickled_results_equal_eager_ones(name):
     (model, idata), rng = fitted(name), np.random.default_rng(0)
     new = {"x": rng.normal(size=9)} | ({"i": rng.integers(11, 16, 9)} if "groups" in name else {})

@@ -59,6 +59,7 @@ def evidence(idata, **options):
 
 @pytest.mark.parametrize("kind", ["normal", "t", "laplace"])
 @pytest.mark.parametrize("change", WHAT_IFS.values(), ids=WHAT_IFS)
+@pytest.mark.many_cases(stacks=2)
 def test_any_source_that_has_the_training_data_serves(kind, change):
     idata, intact, moved = fitted(kind), build(kind), build(kind, **change)
     expected, spoiled = table(idata, NEW, model=intact), overwritten(idata, change)
@@ -158,6 +159,7 @@ def test_a_record_from_one_of_several_steps_is_not_held_against_the_fit():
 
 @pytest.mark.parametrize("name", zoo.CASES)
 @pytest.mark.filterwarnings("ignore:.*look like outliers")
+@pytest.mark.many_cases(stacks=2)
 def test_no_false_alarm_on_the_zoo(name):
     case, (model, idata) = zoo.CASES[name], zoo.fitted(name)
     recorded = "lp" in groups(idata)["sample_stats"]
