@@ -8,6 +8,8 @@ import xarray as xr
 from pymc_cpp._preparation import Attrs
 from pymc_cpp._results.containers import Container, read_groups, with_only
 from pymc_cpp._results.rows import ROW_COUNT, RowAxes, observed_name
+from pymc_cpp._routes.base import WITH_MISSING
+from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.fit import DROPPED_ROWS
 
 
@@ -54,6 +56,12 @@ def kept_rows(fit: Container, *others: Container) -> Container:
     attrs = [x["posterior"].attrs if "posterior" in x else {} for x in fits]
     if not (cleaned := [x for x in attrs if DROPPED_ROWS in x]):
         return with_only(fit, fits[0])
+    terms = fits[0].get("log_likelihood")
+    if attrs[0].get("method") == WITH_MISSING and terms and "pymc_cpp_version" not in terms.attrs:
+        warn(
+            "The log_likelihood was computed after cleaning, and in this model the dropped "
+            "responses then enter other rows' terms. Compute it before robust_posterior."
+        )
     responses = [_responses(x, own, cleaned[0]) for x, own in zip(fits, attrs, strict=True)]
     count = next((int(x[ROW_COUNT]) for x in cleaned if ROW_COUNT in x), len(responses[0]))
     axes = [RowAxes.of(x, count) for x in responses]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cpp._results.report import logger
 from pymc_cpp._tables.labels import KnownLabels, shorten, storable
 from pymc_cpp._tables.row_numbers import renumbered
 from pymc_cpp._util.arguments import flag
@@ -16,9 +17,9 @@ _NAMED = 5
 
 
 def read_known_rows(
-    labels: pd.Index, drop: Any, keep: Any, detect: Any, *, numbered: bool
+    labels: pd.Index, drop: Any, keep: Any, detect: Any, *, numbered: int
 ) -> KnownRows:
-    """Check the three arguments against the training rows' labels, which may be `only_numbered`."""
+    """Check the three arguments against the rows' labels. `numbered` is as `count_numbered`."""
     dropped, kept = _select(labels, drop, "drop", numbered), _select(labels, keep, "keep", numbered)
     if (both := dropped & kept).any():
         raise ValueError(
@@ -33,7 +34,7 @@ def read_known_rows(
     return KnownRows(dropped, kept, flag(detect, "detect"))
 
 
-def _select(labels: pd.Index, rows: Any, argument: str, numbered: bool) -> Array:
+def _select(labels: pd.Index, rows: Any, argument: str, numbered: int) -> Array:
     """Mark the rows that an argument names, with shape (n,)."""
     selected = np.zeros(len(labels), dtype=bool)
     if rows is None:
@@ -61,12 +62,15 @@ def _select(labels: pd.Index, rows: Any, argument: str, numbered: bool) -> Array
         mask = values.eq(True).fillna(False).to_numpy(bool)
         if len(mask) == len(labels) and (values is not rows or values.index.equals(labels)):
             return mask
+        if values is not rows and len(mask) == numbered:
+            return mask[labels]
         if values is not rows:
             raise ValueError(
                 f"{argument} has {len(mask)} booleans for {len(labels)} training rows with a "
                 "response. Pass a boolean Series that is indexed by the rows' labels."
             )
-        values = renumbered(values, labels, argument) if numbered else values
+        if numbered and len(values) >= len(labels):
+            values, numbered = renumbered(values, labels, numbered, argument), 0
         # A Series over the whole table also has the rows that lack a response.
         spare = ~values.index.isin(labels) & labels.isin(values.index).all()
         values = values.index[mask & ~spare]
@@ -74,6 +78,12 @@ def _select(labels: pd.Index, rows: Any, argument: str, numbered: bool) -> Array
         raise ValueError(
             f"{argument} holds only 0 and 1, which could be labels or a mask. For a mask, pass "
             "booleans, as from .astype(bool)."
+        )
+    index = rows.index if isinstance(rows, pd.Series) else rows
+    if numbered and isinstance(index, pd.Index) and index.name != labels.name and len(values):
+        logger.info(
+            f"The fit only numbers its rows, so {argument} is read as positions from 0. If your "
+            "table was sorted or filtered, its index names other rows: pass a boolean for each row."
         )
     return _named(labels, list(values), argument)
 

@@ -55,8 +55,8 @@ def outliers(
         - ``leverage``: the weight of the response in its own fitted value, were the row kept.
 
         What has no meaning for a response, or is not known after a refit, is NaN. The attrs name
-        the ``route``, and count the ``refits``. Where the labels are only positions,
-        ``numbered_rows`` counts those.
+        the ``route``, and count the ``refits``. For plots, ``numbered_rows`` counts labels that
+        are only positions, and ``in_order`` tells whether the labels rise along the data.
 
     Raises
     ------
@@ -104,6 +104,6 @@ def outliers(
     distance = ((table["observed"] - table["expected"]).abs() / table["sd"]).fillna(0)
     table = table[_COLUMNS].iloc[np.lexsort((-distance, -table["probability"]))]
     attrs = known_attrs(route.known, route.labels) | route.attrs()
-    attrs["numbered_rows"] = route.labels[-1] + 1 if route.numbered else 0
+    attrs |= {"numbered_rows": route.numbered, "in_order": 1 * route.labels.is_monotonic_increasing}
     table.attrs = {k: np.asarray(x).tolist() for k, x in attrs.items()}  # pandas compares attrs
     return table

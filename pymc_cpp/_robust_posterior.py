@@ -165,4 +165,4 @@ def _log_likelihood(
             values[run] = terms(run)[:, kept]
     variable = [*draws, *row.dims], values.reshape(*sizes, *row.shape)
     coords = dict(row.coords) | {x: posterior[x] for x in draws}
-    return {"log_likelihood": xr.Dataset({name: variable}, coords, own.attrs)}
+    return {"log_likelihood": xr.Dataset({name: variable}, coords, own.attrs | provenance())}

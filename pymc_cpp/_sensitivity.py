@@ -244,8 +244,8 @@ def _read_groups(groups: Any, table: Any, route: Route) -> tuple[Array, pd.Index
         groups = table[groups]
     labels = route.labels
     if route.numbered and isinstance(groups, pd.Series):
-        groups = renumbered(groups, labels, "groups")
-    elif route.numbered and np.shape(groups) == (labels[-1] + 1,):
+        groups = renumbered(groups, labels, route.numbered, "groups")
+    elif route.numbered and np.shape(groups) == (route.numbered,):
         groups = np.asarray(groups)[labels]  # it also has any rows whose response is missing
     if isinstance(groups, pd.Series) and groups.index.is_unique and labels.isin(groups.index).all():
         groups = groups.set_axis(groups.index.to_flat_index())[labels]

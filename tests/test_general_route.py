@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import flat, kept, recorded, sample, unfitted
+from helpers import changed, flat, groups, kept, recorded, sample, unfitted
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import special, stats
@@ -153,6 +153,31 @@ def test_a_response_that_enters_the_next_term_is_treated_as_missing():
     result, said = clean(*with_lags())
     assert (list(result["posterior"].attrs["dropped_rows"]), said) == ([30], "")
     assert_agree(flat(result, "posterior", "rho"), *exact_rho(np.arange(60) != 30))
+
+
+@pytest.mark.slow
+def test_a_log_likelihood_that_saw_the_dropped_responses_is_warned_of():
+    fit, model = with_lags()
+    fit = pm.compute_log_likelihood(fit, model=model, **QUIET)
+    result = clean(fit, model, drop=[30], detect=False)[0]
+    assert pymc_cpp.kept_rows(result)["log_likelihood"]["y"].mean(("chain", "draw")).min() > -10
+    late = changed(result, log_likelihood=groups(fit)["log_likelihood"])
+    with pytest.warns(pymc_cpp.CPPWarning, match="computed after cleaning"):
+        pymc_cpp.kept_rows(late)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derived", ["centred", "in a matrix", "neither"])
+def test_data_that_were_computed_from_the_responses_are_warned_of(derived):
+    columns = {"centred": [1 - SPOILED], "in a matrix": [X, SPOILED], "neither": [X, X**0]}
+    design = np.transpose(columns[derived])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * X, 1, observed=SPOILED)
+        pm.Normal("z", design @ pm.Normal("c", 0, 10, shape=design.shape[1]), 1, observed=3 * Y)
+    fit = kept(f"general derived {derived}", lambda: sample(model, 150))
+    result, said = clean(fit, model, var_name="y", drop=WRONG, detect=False)
+    assert ("computed from the dropped" in said) == (derived != "neither")
+    assert result["posterior"].attrs["trusted"] == (derived == "neither")
 
 
 @pytest.mark.slow

@@ -126,11 +126,34 @@ def test_a_series_is_not_matched_to_rows_that_are_only_numbered_by_its_index(arg
         return by_table
 
     assert named(np.arange(N) + 3) == named(list("ab" * (N // 2))) == [7]  # as after a filter
-    for index in np.arange(N)[::-1], np.arange(2 * N):  # sorted; or the table before the filter
+    # Sorted; filtered and then sorted; and the table before the filter.
+    for index in np.arange(N)[::-1], np.arange(N)[::-1] + 3, np.arange(2 * N):
         with pytest.raises(ValueError, match=f"{argument} is ambiguous: the fit only numbers"):
             named(index, len(index))
     table = pymc_cpp.outliers(fit)
     assert pymc_cpp.outliers(fit, **{argument: table.observed == y[7]}).attrs[argument] == [7]
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains")
+@pytest.mark.parametrize("dims", [None, "obs"])
+def test_numbered_rows_include_those_without_a_response(dims, caplog):
+    X, y, _, _ = regression(N)
+    with pm.Model(coords={"obs": np.arange(N)}) as model:
+        observed = np.where(np.isin(np.arange(N), [2, N - 1]), np.nan, y)
+        pm.Normal("y", X @ pm.Normal("b", 0, 5, shape=3), 1, observed=observed, dims=dims)
+    fit, wrong = kept(f"known rows missing {dims}", lambda: sample(model, 100)), np.arange(N) == 7
+
+    def dropped(drop):
+        table = pymc_cpp.outliers(fit, model=model, drop=drop, detect=False)
+        return table.observed[table.outlier].tolist()
+
+    with caplog.at_level("INFO", "pymc_cpp"):
+        assert dropped(wrong) == dropped(pd.Series(wrong, np.arange(N) + 3)) == [y[7]]
+        assert "read as positions" not in caplog.text
+        assert dropped(pd.Index([7])) == [y[7]]
+        assert "read as positions" in caplog.text
+    with pytest.raises(ValueError, match="drop is ambiguous"):
+        dropped(pd.Series(wrong, np.arange(N)[::-1]))
 
 
 @pytest.mark.parametrize("refit", ["auto", "always"])

@@ -116,10 +116,10 @@ def warn_of_rival(labels: Any, outlier: Array, rival: Array | None) -> None:
     """Say that other flags would do about as well."""
     if rival is not None and (disputed := outlier != rival).any():
         warn(
-            f"The training rows have two readings, both plausible, with {outlier.sum()} and with "
-            f"{rival.sum()} outliers. The first is used; a slight change of the data could bring "
-            f"the other, and with it other predictions or sd. They differ on the rows "
-            f"{name_rows(labels[disputed])}. Check those, and mend or drop any that are wrong."
+            f"The training rows have two readings: {outlier.sum()} outlier(s), which is used, or "
+            f"{rival.sum()}, which is less likely but gives other predictions or sd. They differ "
+            f"on {disputed.sum()} rows ({name_rows(labels[disputed])}), which pymc_cpp.outliers "
+            "lists as suspect. Check those, and pass them as drop= or keep=."
         )
 
 
@@ -255,7 +255,8 @@ def warn_of_lost_terms(names: Sequence[Any]) -> None:
     if names:
         warn(
             f"The robust posterior lacks the log_likelihood of {list(names)}, which does not have "
-            "a term for each of the cleaned rows. Compute it again from the new draws."
+            "a term for each of the cleaned rows. Compute it again from the new draws, unless it "
+            "depends on the dropped responses."
         )
 
 

@@ -12,6 +12,8 @@ from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.robust.driver import KnownRows
 from pymc_cpp.readers.variables import Terms
 
+WITH_MISSING = "a refit by PyMC, with the dropped responses missing"
+
 
 class Conditioned(NamedTuple):
     """A posterior that is laid out like the user's, how it was made, any doubt, and its terms."""
@@ -30,14 +32,14 @@ class Route(ABC):
     name : str
         The observed variable.
     labels : pandas.Index
-    numbered : bool
-        Whether those are `only_numbered`.
+    numbered : int
+        As from `count_numbered`.
     known : KnownRows
     """
 
     name: str
     labels: pd.Index
-    numbered: bool
+    numbered: int
     known: KnownRows
 
     @abstractmethod

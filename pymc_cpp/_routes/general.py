@@ -15,9 +15,9 @@ from pymc_cpp._known_rows import read_known_rows
 from pymc_cpp._preparation import Attrs
 from pymc_cpp._results import advice, report
 from pymc_cpp._review import FALSE_LEADS, with_users_word
-from pymc_cpp._routes.base import Conditioned, Route
+from pymc_cpp._routes.base import WITH_MISSING, Conditioned, Route
 from pymc_cpp._tables import Table
-from pymc_cpp._tables.row_numbers import only_numbered, unnamed
+from pymc_cpp._tables.row_numbers import count_numbered, unnamed
 from pymc_cpp._util.arrays import Array
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.slices import thinning
@@ -33,7 +33,7 @@ from pymc_cpp.readers.pymc.model.forests import is_bart
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
 from pymc_cpp.readers.pymc.model.plain_tensors import plain_model
 from pymc_cpp.readers.pymc.provenance.data_check import check_data
-from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws
+from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws, derived_elsewhere
 from pymc_cpp.readers.variables import Draws, Terms
 from pymc_cpp.refit.likelihood import RowLikelihood
 from pymc_cpp.refit.sampler import Fill, Refitter
@@ -88,7 +88,7 @@ class GeneralRoute(Route):
         if index is not None and numbers and self.labels.isin(range(len(index))).all():
             self.labels = index.to_flat_index()[self.labels].rename(self.labels.name)
             indexed = tidied or bool(training and training.labels())
-        self.numbered = not indexed and only_numbered(self.labels)
+        self.numbered = 0 if indexed else count_numbered(self.labels, fit.posterior.indexes)
         self.known = read_known_rows(self.labels, *word, numbered=self.numbered)
         self._tune = int(fit.posterior.attrs.get("tuning_steps") or 4 * _SHORT)
 
@@ -225,10 +225,17 @@ class GeneralRoute(Route):
                 " The dropped responses are also among the predictors, as lags are, and there they "
                 "cannot be removed. Drop the rows that hold them too."
             )
+        if derived_elsewhere(graph, self._likelihood.rv):
+            doubt += (
+                " Another observed variable depends on data that were computed from the dropped "
+                "responses. Compute those in the model, from the observed variable itself."
+            )
         layout = GraphDraws(graph, self._likelihood.rv, kept)
         advice.warn_of_row_summaries(layout.still_with_all_rows())
         advice.warn_of_old_trees([name for name, rv in graph.free.items() if is_bart(rv)])
         attrs = {"method": "a refit by PyMC, with the dropped rows masked"} | diagnostics
+        if refit.fill:
+            attrs["method"] = WITH_MISSING
         terms = self._terms(refit.draws, refit.fill, chosen)
         posterior = self._tidy(layout.posterior(draws, generator))
         return Conditioned(posterior, attrs, doubt.strip(), terms)

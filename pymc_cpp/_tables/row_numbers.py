@@ -3,6 +3,9 @@
 Once the user's table is sorted or filtered, its index no longer holds those numbers.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
 
@@ -11,14 +14,20 @@ def unnamed(labels: pd.Index) -> bool:
     return "_dim_" in str(labels.name)
 
 
-def only_numbered(labels: pd.Index) -> bool:
-    """Tell whether labels may be positions. Those can skip the rows that lack a response."""
-    skipping = unnamed(labels) and labels.dtype.kind == "i" and labels.is_monotonic_increasing
-    return skipping or labels.equals(pd.RangeIndex(len(labels)))
+def count_numbered(labels: pd.Index, coords: Mapping[Any, pd.Index]) -> int:
+    """Return the number of rows if their labels are just 0, 1, 2 and so on; and else 0.
+
+    The `labels` skip the rows that lack a response. The posterior's `coords` have those too.
+    """
+    every = coords.get(labels.name, labels)
+    in_order = labels.dtype.kind == "i" and labels.is_monotonic_increasing
+    if in_order and every.equals(pd.RangeIndex(len(every))) and labels[-1] < len(every):
+        return len(every)
+    return int(labels[-1]) + 1 if in_order and unnamed(labels) else 0
 
 
-def renumbered(values: pd.Series, labels: pd.Index, argument: str) -> pd.Series:
-    """Index a column of the user's table by `labels` that are `only_numbered`.
+def renumbered(values: pd.Series, labels: pd.Index, count: int, argument: str) -> pd.Series:
+    """Index a column of the user's table by `labels`, which are some of `count` row numbers.
 
     A Series that comes from `outliers`, or that has just some of the rows, stays as it is.
     """
@@ -26,10 +35,13 @@ def renumbered(values: pd.Series, labels: pd.Index, argument: str) -> pd.Series:
         return values
     placed = values.set_axis(labels if len(values) == len(labels) else range(len(values)))
     by_label = values.index.is_unique and labels.isin(values.index).all()
-    if placed.index[-1] != labels[-1] or (by_label and not values[labels].equals(placed[labels])):
+    differ = by_label and not values[labels].equals(placed[labels])
+    # It may have been put in this order before the fit, or after it.
+    shuffled = values.index.dtype.kind == "i" and not values.index.is_monotonic_increasing
+    if differ or shuffled or len(values) not in (len(labels), count):
         raise ValueError(
-            f"{argument} is ambiguous: the fit only numbers its rows, up to {labels[-1]}, and the "
-            "Series has more rows, or has those numbers in another order. Pass an array in the "
-            "order of the training rows, as from .to_numpy()."
+            f"{argument} is ambiguous: the fit only numbers its {count} rows, and the Series has "
+            "other rows too, or its index is in another order. Pass an array in the order of the "
+            "training table, such as its column's .to_numpy()."
         )
     return placed

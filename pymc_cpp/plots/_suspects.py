@@ -100,14 +100,15 @@ def _across(table: pd.DataFrame, x: Any) -> pd.Index:
         times = table.index.inferred_type in ("datetime64", "date", "period")
         x = "index" if times else "expected"
     if isinstance(x, pd.Series) and (count := table.attrs.get("numbered_rows")):
-        x = renumbered(x, pd.RangeIndex(count, name=table.index.name), "x")
+        x = renumbered(x, pd.RangeIndex(count, name=table.index.name), count, "x")
+    positions = set(table.index) == set(range(len(table))) and table.attrs.get("in_order", 1)
     if isinstance(x, str):
         if x not in ("index", *table):
             raise ValueError(f"The table has no column {x!r}. For a predictor, pass data[{x!r}].")
         x = table.index.rename(None) if x == "index" else table[x]
     elif isinstance(x, pd.Series) and x.index.is_unique and table.index.isin(x.index).all():
         x = x.set_axis(x.index.to_flat_index()).reindex(table.index)
-    elif np.shape(x) == (len(table),) and set(table.index) == set(range(len(table))):
+    elif np.shape(x) == (len(table),) and positions:
         x = pd.Index(x)[table.index]
     else:
         raise ValueError(

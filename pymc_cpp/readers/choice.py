@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_cpp._tables import Table
-from pymc_cpp._tables.row_numbers import unnamed
+from pymc_cpp._tables.row_numbers import count_numbered, unnamed
 from pymc_cpp._util.errors import explained
 from pymc_cpp._util.warning import warn
 from pymc_cpp.readers.conjugate import CONJUGATE_MARK, read_conjugate
@@ -66,6 +66,9 @@ def read_fit(
         warn(f"{fit.stuck} Until then the predictions are not to be trusted.")
     if training is not None:
         specification = _with_training_table(specification, training)
+    if not specification.indexed:
+        numbered = count_numbered(specification.labels, fit.posterior.indexes)
+        specification = replace(specification, numbered=numbered)
     specification = specification.with_latent_at(
         partial(_explain_twice, specification.model.latent_at)
     )

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_cpp._tables import Column, Table, conform, read_response
-from pymc_cpp._tables.row_numbers import only_numbered
 from pymc_cpp._util.arrays import Array
 from pymc_cpp.core.model.latent_gaussian import LatentGaussianModel
 from pymc_cpp.core.model.matrices import CENSORING, NewMatrices, Rows
@@ -58,6 +57,8 @@ class ModelSpecification:
         The user's own columns in the training rows, where the model's differ from them.
     indexed : bool
         Whether the `labels` are known to be the index of the user's table.
+    numbered : int
+        If not, as from `count_numbered`.
     """
 
     model: LatentGaussianModel
@@ -78,11 +79,7 @@ class ModelSpecification:
     linearise_without: Relinearise | None = None
     table: pd.DataFrame | None = None
     indexed: bool = False
-
-    @property
-    def numbered(self) -> bool:
-        """Whether the rows are `only_numbered`."""
-        return not self.indexed and only_numbered(self.labels)
+    numbered: int = 0
 
     def with_latent_at(
         self, latent_at: Callable[[Rows], Callable[[Array], NewMatrices]]

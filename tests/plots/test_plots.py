@@ -256,6 +256,10 @@ def test_suspects_that_are_only_numbered_are_not_placed_by_the_index_of_a_series
         assert dropped.get_offsets()[0, 0] == x.iloc[9]
     with pytest.raises(ValueError, match="x is ambiguous"):
         plots.plot_suspects(table, x.set_axis(range(29, -1, -1)))
+    frame = pd.DataFrame({"one": 1.0, "x": x.to_numpy()}, range(29, -1, -1))
+    table = pymc_cpp.outliers(pymc_cpp.sample_conjugate(frame, y, draws=50, random_seed=0))
+    with pytest.raises(ValueError, match="pass a Series"):
+        plots.plot_suspects(table, x.to_numpy())
 
 
 def test_suspects_are_marked_where_they_lie_and_the_worst_are_labelled():

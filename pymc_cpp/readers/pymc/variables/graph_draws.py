@@ -63,14 +63,34 @@ def response_copies(graph: ModelGraph, rv: Any, outputs: list[Any]) -> list[Any]
     return own + [rv] * (rv in ancestors(outputs))
 
 
-def copies_elsewhere(graph: ModelGraph, rv: Any) -> list[Any]:
-    """Return the `response_copies` on which other observed variables depend, as on a mediator."""
+def _inputs_elsewhere(graph: ModelGraph, rv: Any) -> list[Any]:
+    """Return the leaves on which the other observed variables depend."""
     others = [x for x in graph.model.observed_RVs if x.owner is not rv.owner]
     stop = set(graph.free.values())  # a prior that was scaled by the responses stays as it is
-    inputs = [
+    return [
         y for x in others for y in ancestors(x.owner.inputs, stop) if y.owner is None or y is rv
     ]
-    return response_copies(graph, rv, inputs)
+
+
+def copies_elsewhere(graph: ModelGraph, rv: Any) -> list[Any]:
+    """Return the `response_copies` on which other observed variables depend, as on a mediator."""
+    return response_copies(graph, rv, _inputs_elsewhere(graph, rv))
+
+
+def derived_elsewhere(graph: ModelGraph, rv: Any) -> bool:
+    """Tell whether they depend on other data with a column that rises or falls with the responses.
+
+    A centred copy does that, or a logarithm. No refit can take the dropped responses out of it.
+    """
+    y = graph.data[graph.placeholder[rv.name]].ravel()
+    for leaf in set(_inputs_elsewhere(graph, rv)) - {rv, *copies_elsewhere(graph, rv)}:
+        data = np.asarray(graph.data.get(leaf, getattr(leaf, "data", ())))
+        if data.dtype.kind in "fiu" and len(y) in data.shape:
+            columns = np.moveaxis(data, data.shape.index(len(y)), 0).reshape(len(y), -1)
+            steps = np.diff(1.0 * columns[np.argsort(y)], axis=0)
+            if np.any((steps >= 0).all(axis=0) != (steps <= 0).all(axis=0)):
+                return True
+    return False
 
 
 @dataclass

@@ -14,7 +14,12 @@ from pymc_cpp.readers.pymc.matrices.roles import Roles
 from pymc_cpp.readers.pymc.matrices.row_model import RowModel
 from pymc_cpp.readers.pymc.model.distributions import ObservedVariable
 from pymc_cpp.readers.pymc.model.graph import ModelGraph
-from pymc_cpp.readers.pymc.variables.graph_draws import GraphDraws, at_draws, copies_elsewhere
+from pymc_cpp.readers.pymc.variables.graph_draws import (
+    GraphDraws,
+    at_draws,
+    copies_elsewhere,
+    derived_elsewhere,
+)
 from pymc_cpp.readers.pymc.variables.kept_density import KeptDensity, row_terms
 from pymc_cpp.readers.variables import Draws, Terms, UnconstrainedDensity, Variables
 
@@ -31,7 +36,8 @@ class GraphVariables(Variables):
 
     def __post_init__(self) -> None:
         graph, roles, observed_var = self.graph, self.roles, self.observed_var
-        self.shares_responses = bool(copies_elsewhere(graph, observed_var.rv))
+        rv = observed_var.rv
+        self.shares_responses = bool(copies_elsewhere(graph, rv)) or derived_elsewhere(graph, rv)
         self.one_density = observed_var.factor.dense
         self.others = [x for x in graph.free if x not in {*roles.coefficients, *roles.hyper}]
         read = {observed_var.rv.name, *(x.name for x in roles.factors)}
