@@ -65,6 +65,7 @@ def test_there_is_a_tail_after_clean_rows():
 
 @pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore::pymc_cpp.MisfitWarning")  # the giants are a real subgroup
+@pytest.mark.filterwarnings("ignore:The training rows have two readings")
 def test_a_small_change_in_an_ordinary_star_never_loses_the_giants():
     stars, giants = data("robustbase", "starsCYG"), [10, 19, 29, 33]
     X, y = np.c_[np.ones(47), stars["log.Te"]], stars["log.light"].to_numpy()
