@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from pymc_cpp._known_rows import read_known_rows
 from pymc_cpp._results.containers import Container, read_groups
 from pymc_cpp._routes.base import Route
 from pymc_cpp._routes.fast import FastRoute
@@ -45,8 +46,9 @@ def open_route(
             raise
         cause = str(error).removesuffix(REFIT_INSTEAD).split(". ")[0].rstrip(".")
     else:
+        known = read_known_rows(specification.labels, *word, numbered=specification.numbered)
         fallback = general if can_refit else None
-        return FastRoute(specification, word, fit.size, fallback, progressbar=progressbar)
+        return FastRoute(specification, known, fit.size, fallback, progressbar=progressbar)
     return general(f"the fast route cannot read it. {cause}.")
 
 

@@ -4,11 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pymc_cpp._known_rows import read_known_rows
 from pymc_cpp._preparation import Attrs, checked_robust_fit
 from pymc_cpp._results import advice
 from pymc_cpp._results.pareto import pareto_smooth
@@ -19,6 +17,7 @@ from pymc_cpp._util.threads import single_threaded_blas
 from pymc_cpp.core.model.likelihoods.circular import VonMises, nearest_turn
 from pymc_cpp.core.posterior import central_posterior
 from pymc_cpp.core.review.expected import clean_moments
+from pymc_cpp.core.robust.driver import KnownRows
 from pymc_cpp.core.sampling.hamiltonian import CHAINS, correct
 from pymc_cpp.core.sampling.nested import nested_draws
 from pymc_cpp.readers import ModelSpecification
@@ -42,15 +41,14 @@ class FastRoute(Route):
     def __init__(
         self,
         specification: ModelSpecification,
-        word: tuple[Any, Any, Any],
+        known: KnownRows,
         total: int,
         general: Callable[[str], Route] | None,
         *,
         progressbar: bool,
     ) -> None:
-        self.name, self.labels = specification.name, specification.labels
+        self.name, self.labels, self.known = specification.name, specification.labels, known
         self.numbered = specification.numbered
-        self.known = read_known_rows(self.labels, *word, numbered=self.numbered)
         self._specification, self._total, self._progressbar = specification, total, progressbar
         self._open_general = general
         self._general: Route | None = None

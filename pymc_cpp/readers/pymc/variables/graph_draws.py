@@ -82,8 +82,8 @@ def derived_elsewhere(graph: ModelGraph, rv: Any) -> bool:
 
     A centred copy does that, or a logarithm. No refit can take the dropped responses out of it.
     """
-    y = graph.data[graph.placeholder[rv.name]].ravel()
-    for leaf in set(_inputs_elsewhere(graph, rv)) - {rv, *copies_elsewhere(graph, rv)}:
+    y, inputs = graph.data[graph.placeholder[rv.name]].ravel(), _inputs_elsewhere(graph, rv)
+    for leaf in set(inputs) - {rv, *response_copies(graph, rv, inputs)}:
         data = np.asarray(graph.data.get(leaf, getattr(leaf, "data", ())))
         if data.dtype.kind in "fiu" and len(y) in data.shape:
             columns = np.moveaxis(data, data.shape.index(len(y)), 0).reshape(len(y), -1)
