@@ -25,9 +25,10 @@ def plot_suspects(table: pd.DataFrame, x: Any = None, *, ax: Any = None) -> Any:
     table : DataFrame
         From `pymc_cpp.outliers`.
     x : Series, array of shape (n,) or str, optional
-        A predictor or a time. A Series is matched by the rows' labels. An array is in the order of
-        the data, and serves where the labels are positions. A string names a column of `table`, or
-        is "index". The default is the index if it holds times, and else "expected".
+        A predictor or a time. A Series is matched by the rows' labels; if the fit only numbers its
+        rows, it is read in order, or refused. An array is in the order of the data, and serves
+        where the labels are positions. A string names a column of `table`, or is "index". The
+        default is the index if it holds times, and else "expected".
     ax : Axes, optional
 
     Returns
